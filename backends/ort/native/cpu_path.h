@@ -32,8 +32,7 @@ struct Outlier {
 
 // What an 8-bit product lacks at an outlier, where it counts the level of index 0.
 struct Correction {
-  uint32_t input;
-  uint32_t output;  // within the panel
+  uint32_t place;  // input << 8 | output % kBlock
   float excess;
 };
 
@@ -99,6 +98,9 @@ struct CpuPath {
   // groups * kGroupColumns * kPanelColumns bytes.
   void (*multiply_codes)(const CodedRows& x, const WeightView& weight, Size column,
                          const float* bias, Matrix<float> out, uint8_t* scratch);
+  // The same for a row alone, and `columns` outputs that stay within a block.
+  void (*multiply_row)(const CodedRows& x, const WeightView& weight, Size column, Size columns,
+                       const float* bias, float* out);
   // The centroids of one block of a panel, [kBlock][kPanelColumns].
   void (*expand)(const WeightView& weight, Size column, Size block, float* panel);
   // out += x · panel, where panel is [depth][kPanelColumns].

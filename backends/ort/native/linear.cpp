@@ -44,6 +44,10 @@ void Linear::compute(const InputRows& x, const Tile& tile, Matrix<float> out,
   read_bias(tile, bias);
   if (x.coded()) {
     const CodedRows codes = x.codes(tile.first_row, tile.rows);
+    if (codes.rounded) {
+      return path_.multiply_row(codes, weight_.view(), tile.first_column, tile.columns, bias,
+                                out.data);
+    }
     for (Size at = 0; at < tile.columns; at += kPanelColumns) {
       path_.multiply_codes(codes, weight_.view(), tile.first_column + at, bias + at,
                            {out.data + at, out.stride}, panel);

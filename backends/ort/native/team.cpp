@@ -79,16 +79,25 @@ class Job {
     const Phase& work = *phases_[phase];
     std::atomic<Size>& next = next_[phase][share].value;
     const Size end = start(phase, share + 1);
-    Size prepared = -1;
+    // Finished units are reported a group at a time, since the counter passes between cores.
+    Size prepared = -1, fed = -1, finished = 0;
+    const auto report = [&] {
+      if (finished) ready_[phase + 1][fed].value.fetch_add(finished, std::memory_order_release);
+      finished = 0;
+    };
     for (Size unit; next.load(std::memory_order_relaxed) < end &&
                     (unit = next.fetch_add(1, std::memory_order_relaxed)) < end;) {
+      if (phase + 1 < count_) {
+        const Size feeds = unit * phases_[phase + 1]->groups / work.units;
+        if (feeds != fed) report();
+        fed = feeds;
+        ++finished;
+      }
       const Size group = unit * work.groups / work.units;
       if (phase > 0 && group != prepared) prepare(phase, prepared = group);
       run_unit(work, unit);
-      if (phase + 1 == count_) continue;
-      const Size fed = unit * phases_[phase + 1]->groups / work.units;
-      ready_[phase + 1][fed].value.fetch_add(1, std::memory_order_release);
     }
+    report();
   }
 
   // Returns once the earlier units that a group needs have run.

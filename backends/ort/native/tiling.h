@@ -12,16 +12,20 @@ constexpr Size kSlabRows = 192;
 // From here on, decoding the weight again costs less than passing the rows between cores.
 constexpr Size kLeastSlabRows = 32;
 
+// The rows in each of `parts` equal runs of whole bands.
+inline Size rows_in_part(Size rows, Size parts) {
+  return round_up(count_of(rows, parts), kBandRows);
+}
+
 // Rows that one dispatch handles. It bounds the scratch, however large the batch.
 inline Size rows_in_round(Size rows, int workers) {
-  return round_up(count_of(rows, count_of(rows, kSlabRows * workers)), kBandRows);
+  return rows_in_part(rows, count_of(rows, kSlabRows * workers));
 }
 
 // The fewest slabs that fit the cache, or one for each worker if the rows are enough.
 inline Size slab_rows(Size rows, int workers = 1) {
-  const Size slabs =
-      std::max(count_of(rows, kSlabRows), std::min<Size>(rows / kLeastSlabRows, workers));
-  return round_up(count_of(rows, slabs), kBandRows);
+  const Size shared = std::min<Size>(rows / kLeastSlabRows, workers);
+  return rows_in_part(rows, std::max(count_of(rows, kSlabRows), shared));
 }
 
 struct Tile {

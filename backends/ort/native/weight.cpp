@@ -47,8 +47,6 @@ Weight::Weight(const uint8_t* blob, Size size, const CpuPath& path, bool want_co
 }
 
 void Weight::prepare_for_codes(const CpuPath& path) {
-  const std::optional<Levels> levels = round_to_levels(container_.centroids, sample_shares());
-  if (!levels) return;
   // An 8-bit product takes index 0 away again under each outlier.
   bool dummies_are_zero = true;
   for (Size strip = 0; strip < view_.strips; ++strip) {
@@ -57,6 +55,8 @@ void Weight::prepare_for_codes(const CpuPath& path) {
     });
   }
   if (!dummies_are_zero) return;
+  const std::optional<Levels> levels = round_to_levels(container_.centroids, sample_shares());
+  if (!levels) return;
 
   for (int at = 0; at < kMaxCentroids; ++at) {
     view_.levels[at] = levels->values[at % levels->values.size()];
@@ -81,11 +81,11 @@ void Weight::add_corrections(Size first_strip) {
   const Size end = std::min(first_strip + kPanelColumns / kStripRows, view_.strips);
   for (Size strip = first_strip; strip < end; ++strip) {
     visit_outliers(strip, 0, view_.blocks, [&](Size row, Size column, float value) {
-      const auto output = uint32_t(row % kPanelColumns);
-      ranked.push_back({++counts[output], {uint32_t(column), output, value - dummy}});
+      const auto place = uint32_t(column) << 8 | uint32_t(row % kBlock);
+      ranked.push_back({++counts[row % kPanelColumns], {place, value - dummy}});
     });
   }
-  for (auto& [rank, correction] : ranked) rank /= counts[correction.output] + 1;
+  for (auto& [rank, correction] : ranked) rank /= counts[correction.place % kPanelColumns] + 1;
   std::stable_sort(ranked.begin(), ranked.end(),
                    [](const auto& a, const auto& b) { return a.first < b.first; });
   for (const auto& each : ranked) corrections_.push_back(each.second);

@@ -100,6 +100,41 @@ def test_padding_past_a_run_of_keys_does_not_change_an_example(kernel, exact):
         assert np.array_equal(alone[0], padded[example, :length])
 
 
+@pytest.mark.parametrize("threads", [1, 3])
+@pytest.mark.parametrize("tokens", [5, 37, 130])
+def test_examples_of_every_length_share_a_batch(kernel, tokens, threads):
+    lengths = [1, tokens, *np.random.default_rng(tokens).integers(1, tokens, 9), 1, 1, 2]
+    x = normal(len(lengths), tokens, 48)
+    case = attention_case(x, padding_mask(lengths, tokens), heads=4, size=24)
+    run = kernel(case.model, False, threads)
+    # Leaves NaN in the scratch, which shows if a row that was passed over is read.
+    run(x=x * np.nan, mask=np.zeros_like(case.feeds["mask"]))
+    for actual, expected in zip(run(**case.feeds), case.expected, strict=True):
+        assert distance(actual, expected) < CODED
+
+
+@pytest.mark.parametrize("opened", [(0, 0, 20), (3, 0, 20), (0, 20, 20), (2, 11, 7)])
+def test_a_key_that_one_query_of_one_head_sees_still_counts(kernel, opened):
+    mask = np.full((1, 4, 21, 21), -np.inf, np.float32)
+    mask[..., 0] = 0
+    mask[(0, *opened)] = 5
+    case = attention_case(normal(1, 21, 48), mask)
+    query = opened[1]
+    assert distance(kernel(case.model)(**case.feeds)[0, query], case.expected[0, query]) < CODED
+
+
+def test_padding_on_the_left(kernel):
+    mask = padding_mask([1, 13, 21], 21, -1e4)[..., ::-1].copy()
+    case = attention_case(normal(3, 21, 48), mask)
+    assert distance(kernel(case.model)(**case.feeds), case.expected) < CODED
+
+
+def test_one_token_that_is_shut_out(kernel):
+    x, mask = normal(2, 1, 48), padding_mask([0, 1], 1)
+    assert np.isnan(kernel(attention_case(x, mask).model)(x=x, mask=mask)[0]).all()
+    check(kernel, attention_case(x, mask, nan_to_zero=1))
+
+
 def test_many_faint_keys_beside_a_strong_one_still_count(kernel):
     x, mask = np.tile(normal(1, 1, 16), (1, 2048, 1)), np.full(2048, -11.2, np.float32)
     mask[0] = 0

@@ -1,38 +1,42 @@
 // GoboAttention: Q, K and V from one coded input, then every head, in one dispatch.
 #include <numeric>
 
+#include "attention_mask.h"
 #include "chain.h"
 #include "error.h"
 #include "operands.h"
 #include "ops/catalogue.h"
+#include "projections.h"
 #include "scratch.h"
 
 namespace goboc {
 namespace {
 
-constexpr int kProjections = 3;  // Q, K, V
+// The leading rows of an example that a projection must compute.
+Size rows_needed(Size projection, OpenKeys open, Size tokens) {
+  if (open.is_lone && projection != kValues) return 0;
+  return projection == kQueries ? tokens : open.count;
+}
 
-// An additive mask, broadcast to [example, head, query, key]. A stride of 0 repeats.
-struct Mask {
-  enum Axis { kExample, kHead, kQuery, kKey, kAxes };
-
-  Mask(const Tensor& tensor, Size examples, Size heads, Size tokens) : data(tensor.floats()) {
-    const Size full[kAxes] = {examples, heads, tokens, tokens};
-    const int missing = kAxes - tensor.shape.rank;
-    require(missing >= 0, "the mask has more than four dimensions");
-    Size stride = 1;
-    for (int axis = kKey; axis >= missing; --axis) {
-      const Size size = Size(tensor.shape.dims[axis - missing]);
-      require(size == 1 || size == full[axis],
-              "the mask does not broadcast to [batch, heads, tokens, tokens]");
-      strides[axis] = size == 1 ? 0 : stride;
-      stride *= size;
+// Calls `visit` with the parts of a tile that hold needed rows. Each starts a band.
+template <class Visit>
+void for_each_needed(const Tile& tile, Size projection, const OpenKeys* open, Size tokens,
+                     Visit visit) {
+  const Size end = tile.first_row + tile.rows;
+  Tile part{tile.first_row, 0, tile.first_column, tile.columns};
+  for (Size example = tile.first_row / tokens; example * tokens < end; ++example) {
+    const Size first = std::max(example * tokens, tile.first_row);
+    const Size last =
+        std::min(example * tokens + rows_needed(projection, open[example], tokens), end);
+    if (last <= first) continue;
+    if (const Size band = first / kBandRows * kBandRows; band > part.first_row + part.rows) {
+      if (part.rows) visit(part);
+      part.first_row = band;
     }
+    part.rows = last - part.first_row;
   }
-
-  const float* data;
-  Size strides[kAxes] = {};
-};
+  if (part.rows) visit(part);
+}
 
 class Attention : public Op {
  public:
@@ -63,33 +67,41 @@ class Attention : public Op {
               "the three weights need one shape, which the heads divide");
     }
     const Size examples = Size(x.shape.dims[0]), tokens = Size(x.shape.dims[1]);
-    const Mask mask(mask_.get(call), examples, heads_, tokens);
+    const AttentionMask mask(mask_.get(call), examples, heads_, tokens);
     Shape shape = x.shape;
     shape.dims[2] = width;
     float* y = static_cast<float*>(call.output(shape));
     for (Size done = 0, count; tokens > 0 && done < examples; done += count) {
       count =
           std::clamp<Size>(count_of(kSlabRows * team_.workers() / 2, tokens), 1, examples - done);
-      Mask part = mask;
-      part.data += done * mask.strides[Mask::kExample];
-      run_round(call, linears, part, count, tokens,
+      run_round(call, linears, mask, done, count, tokens,
                 x.floats() + done * tokens * linears[0].inputs(), y + done * tokens * width);
     }
   }
 
  private:
-  void run_round(ThreadPool& pool, const Linear* linears, const Mask& mask, Size examples,
-                 Size tokens, const float* x, float* y) const {
+  void run_round(ThreadPool& pool, const Linear* linears, const AttentionMask& mask,
+                 Size first_example, Size examples, Size tokens, const float* x, float* y) const {
     const Size rows = examples * tokens, width = linears[0].outputs(), depth = width / heads_;
     const bool coded = std::all_of(linears, linears + kProjections,
                                    [](const Linear& linear) { return linear.takes_codes(); });
     InputRows input(rows, linears[0].inputs(), coded);
-    // A row holds Q, K and V. The spare line spreads rows over the cache's sets.
-    const Size section = round_up(width, kPanelColumns), stride = kProjections * section + 16;
-    uint8_t* memory =
-        Scratch::of_call().reserve(input.bytes() + rows * stride * Size{sizeof(float)});
+    Projections projected(rows, width, depth);
+    const Size open_at = input.bytes() + projected.bytes();
+    uint8_t* memory = Scratch::of_call().reserve(open_at + examples * Size{sizeof(OpenKeys)});
     input.place_at(memory);
-    float* const projected = reinterpret_cast<float*>(memory + input.bytes());
+    projected.place_at(memory + input.bytes());
+    auto* const open = reinterpret_cast<OpenKeys*>(memory + open_at);
+    double projecting = 0, attending = 0;  // nanoseconds
+    for (Size example = 0; example < examples; ++example) {
+      open[example] = exact_ ? OpenKeys{tokens, false} : mask.open_keys(first_example + example);
+      for (Size which = 0; which < kProjections; ++which) {
+        const Size needed = rows_needed(which, open[example], tokens);
+        projecting += needed ? linears[which].nanoseconds(needed) : 0;
+      }
+      if (!open[example].is_lone)
+        attending += 0.025 * (tokens + 8) * (open[example].count + 32) * width;
+    }
 
     const int workers = team_.workers();
     const RowParts bands(rows, rows, kBandRows);
@@ -109,32 +121,36 @@ class Attention : public Op {
       const Size place = unit / kProjections;
       const Tile tile = tiles.at(place % tiles.slabs(), place / tiles.slabs());
       const Size which = unit % kProjections;
-      float* to = projected + tile.first_row * stride + which * section + tile.first_column;
-      linears[which].compute(input, tile, {to, stride});
+      for_each_needed(tile, which, open, tokens, [&](const Tile& part) {
+        projected.fill(which, linears[which], input, part);
+      });
     };
     const auto attend = [&](Size unit) {
       const Size first = unit % parts * queries, example = unit / parts % examples;
       const Size head = unit / parts / examples;
-      const float* from = projected + example * tokens * stride + head * depth;
-      const float* masked = mask.data + example * mask.strides[Mask::kExample] +
-                            head * mask.strides[Mask::kHead] + first * mask.strides[Mask::kQuery];
-      attend_head({{from + first * stride, stride},
-                   {from + section, stride},
-                   {from + 2 * section, stride},
-                   {masked, mask.strides[Mask::kQuery]},
-                   mask.strides[Mask::kKey] == 0,
-                   {y + (example * tokens + first) * width + head * depth, width},
-                   std::min(queries, tokens - first),
-                   tokens,
-                   depth,
-                   scale_,
-                   nan_to_zero_});
+      const Size row = example * tokens, column = head * depth;
+      const AttentionHead work{projected.from(kQueries, row + first, column),
+                               projected.from(kKeys, row, column),
+                               projected.from(kValues, row, column),
+                               mask.rows(first_example + example, head, first),
+                               mask.has_one_key(),
+                               {y + (row + first) * width + column, width},
+                               std::min(queries, tokens - first),
+                               open[example].count,
+                               depth,
+                               scale_,
+                               nan_to_zero_};
+      open[example].is_lone ? repeat_first_value(work) : attend_head(work);
     };
-    team_.run(
-        pool,
-        {{bands.units(), input.nanoseconds_to_fill(), 1, fill_input},
-         {tiles.units() * kProjections, kProjections * linears[0].nanoseconds(rows), 1, project},
-         {examples * heads_ * parts, 0.025 * (rows + 8) * (tokens + 32) * width, groups, attend}});
+    team_.run(pool, {{bands.units(), input.nanoseconds_to_fill(), 1, fill_input},
+                     {tiles.units() * kProjections, projecting, 1, project},
+                     {examples * heads_ * parts, attending, groups, attend}});
+  }
+
+  static void repeat_first_value(const AttentionHead& head) {
+    for (Size query = 0; query < head.query_count; ++query) {
+      std::copy_n(head.values.data, head.depth, head.context.data + query * head.context.stride);
+    }
   }
 
   void attend_head(const AttentionHead& head) const {

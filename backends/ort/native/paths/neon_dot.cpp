@@ -121,7 +121,7 @@ struct NeonDot {
   static Ints load_sums(const int16_t* from) { return vmovl_s16(vld1_s16(from)); }
   static Ints scale_sums(Ints sums, int32_t factor) { return vmulq_n_s32(sums, factor); }
   // Left to the hardware's own prefetcher.
-  static void prefetch(const uint8_t*, Size) {}
+  static void prefetch(const void*, Size) {}
 };
 
 }  // namespace

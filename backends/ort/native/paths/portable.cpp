@@ -183,7 +183,7 @@ struct Portable {
     return each<Ints>([&](int i) { return sums.at[i] * factor; });
   }
   // A hint. `offset` may pass the end of the array.
-  static void prefetch(const uint8_t* /*array*/, Size /*offset*/) {}
+  static void prefetch(const void* /*array*/, Size /*offset*/) {}
 };
 
 }  // namespace

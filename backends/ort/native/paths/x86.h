@@ -36,7 +36,7 @@ struct X86 {
   static __m128i load_16_bytes(const void* from) {
     return _mm_loadu_si128(static_cast<const __m128i*>(from));
   }
-  static void prefetch(const uint8_t* array, Size offset) {
+  static void prefetch(const void* array, Size offset) {
     const uintptr_t address = reinterpret_cast<uintptr_t>(array) + offset;
     _mm_prefetch(reinterpret_cast<const char*>(address), _MM_HINT_T1);
   }

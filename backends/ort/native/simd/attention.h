@@ -110,7 +110,7 @@ class Head {
     for (Size key = first; key < first + keys; key += kLanes) {
       const auto below = Isa::sub(Isa::load(scores + key), Isa::splat(highest));
       const auto exponent = Isa::max(Isa::splat(-127), Isa::mul(below, Isa::splat(kLog2OfE)));
-      const auto power = exp2_in_range<Isa>(exponent);
+      const auto power = exp2_in_range<Isa, Operands::kIsRough>(exponent);
       const auto weighted = Isa::mul(power, Isa::load(steps + key));
       Isa::store(scores + key, weighted);
       sums = Isa::add(sums, power);

@@ -25,6 +25,7 @@ template <class Isa>
 struct FloatOperands : FloatElements<Isa> {
   using Floats = typename Isa::Floats;
   static constexpr int kValues = 1;  // in an element
+  static constexpr bool kIsRough = false;
 
   // What a step of each row is worth, and its inverse. Both have room for whole vectors.
   static void measure(Matrix<const float>, Size rows, Size, float* steps, float* factors) {
@@ -39,6 +40,7 @@ template <class Isa>
 struct PairOperands : PairElements<Isa> {
   using Floats = typename Isa::Floats;
   static constexpr int kValues = 2;
+  static constexpr bool kIsRough = true;
   static constexpr float kFull = 32767, kTiny = 1e-30f;
 
   static void measure(Matrix<const float> x, Size rows, Size depth, float* steps, float* factors) {

@@ -98,7 +98,6 @@ GOBOC_KERNEL void code_tile(const CodedRows& x, Size first_row, const WeightView
   const Size column = outputs.column;
   constexpr int kVectors = Isa::kTileVectors, kLanes = Isa::kLanes;
   const Size blocks = weight.blocks, band = first_row / kBandRows, lane = first_row % kBandRows;
-  const Size quad_bytes = Rows == 1 && x.rounded ? 4 : 4 * kBandRows;
   const uint8_t* codes = x.codes + band * blocks * kBlock * kBandRows + 4 * lane;
   const BlockRanges* range = x.ranges + band * blocks;
   const int16_t* sums = weight.level_sums + column / kStripRows * blocks * kStripRows;
@@ -109,8 +108,6 @@ GOBOC_KERNEL void code_tile(const CodedRows& x, Size first_row, const WeightView
       [&](auto i) { totals[i.value / kVectors][i.value % kVectors] = Isa::splat(0); });
   for (Size left = weight.groups; left > 0; left -= kGroupsInBlock, ++range, sums += kStripRows) {
     typename Isa::Ints dots[Rows][kVectors];
-    // One row has too few sums to hide a dot product's latency, so odd quads get their own.
-    typename Isa::Ints odd_dots[kVectors] = {};
     unroll<kVectors>([&](auto v) {
       const int output = v.value * kLanes;
       const auto sum =
@@ -130,20 +127,18 @@ GOBOC_KERNEL void code_tile(const CodedRows& x, Size first_row, const WeightView
         unroll<Rows>([&](auto row) {
           const auto inputs = Isa::splat_quad(codes + 4 * row.value);
           unroll<kVectors>([&](auto v) {
-            auto& dot = Rows == 1 && quad.value % 2 ? odd_dots[v.value] : dots[row.value][v.value];
+            auto& dot = dots[row.value][v.value];
             dot = Isa::template dot<Levels::kWide>(dot, inputs, levels[v.value]);
           });
         });
-        codes += quad_bytes;
+        codes += 4 * kBandRows;
       });
     } while (--groups);
     unroll<Rows>([&](auto row) {
       const auto scale = Isa::splat(range->scale[lane + row.value]);
       unroll<kVectors>([&](auto v) {
         auto& total = totals[row.value][v.value];
-        const auto dot = dots[row.value][v.value];
-        total = Isa::fma(Isa::to_floats(Rows == 1 ? Isa::add(dot, odd_dots[v.value]) : dot), scale,
-                         total);
+        total = Isa::fma(Isa::to_floats(dots[row.value][v.value]), scale, total);
       });
     });
   }
@@ -164,19 +159,23 @@ GOBOC_KERNEL void code_tile(const CodedRows& x, Size first_row, const WeightView
 template <class Isa>
 constexpr int kTileColumns = Isa::kTileVectors * Isa::kLanes;
 
-// Tiles have one row or an even number; a band's spare rows are zero. If the levels of the first
+// Tiles have an even number of rows; a band's spare rows are zero. If the levels of the first
 // tile come from another source, it is a whole tile.
 template <class Isa, class Levels, class FirstLevels = Levels>
 void code_tiles(const CodedRows& x, const WeightView& weight, Size column, const float* bias,
                 Matrix<float> out, uint8_t* unpacked) {
-  const Corrections corrections(weight, column);
-  alignas(64) float start[kBandRows * kPanelColumns];
-  if (x.rounded) start_row<Isa>(x.rounded, corrections, bias, start);
+  const Corrections corrections(weight, column, kPanelColumns);
+  // Two bands share the work of finding each outlier's place.
+  constexpr Size kStartRows = 2 * kBandRows;
+  alignas(64) float starts[kStartRows * kPanelColumns];
   for (Size band = 0; band < x.rows; band += kBandRows) {
-    if (!x.rounded) {
-      start_band<Isa>(x.codes + band * weight.blocks * kBlock,
-                      x.ranges + band / kBandRows * weight.blocks, corrections, bias, start);
+    if (band % kStartRows == 0) {
+      (x.rows - band > kBandRows ? start_bands<Isa, 2>
+                                 : start_bands<Isa, 1>)(x.codes + band * weight.blocks * kBlock,
+                                                        x.ranges + band / kBandRows * weight.blocks,
+                                                        weight.blocks, corrections, bias, starts);
     }
+    const float* start = starts + band % kStartRows * kPanelColumns;
     for (int at = 0; at < kPanelColumns; at += kTileColumns<Isa>) {
       const TileOutputs outputs{column + at, start + at, {out.data + at, out.stride}};
       uint8_t* levels = unpacked + at * weight.groups * kGroupColumns;
@@ -186,9 +185,8 @@ void code_tiles(const CodedRows& x, const WeightView& weight, Size column, const
           continue;
         }
         const int rows = static_cast<int>(at_most(x.rows - row, Isa::kTileRows));
-        with_constant<0, Isa::kTileRows / 2>(rows == 1 ? 0 : (rows + 1) / 2, [&](auto pairs) {
-          constexpr int kRows = decltype(pairs)::value ? 2 * decltype(pairs)::value : 1;
-          code_tile<Isa, kRows, Levels>(x, row, weight, levels, outputs);
+        with_constant<1, Isa::kTileRows / 2>((rows + 1) / 2, [&](auto pairs) {
+          code_tile<Isa, 2 * decltype(pairs)::value, Levels>(x, row, weight, levels, outputs);
         });
       }
     }

@@ -16,16 +16,20 @@ inline typename Isa::Floats polynomial(const float (&coefficients)[Count], typen
   return value;
 }
 
-// 2^x for -127 <= x <= 0, within 1e-7 of its size. At -127 it is exactly zero.
-template <class Isa>
+// Minimax fits of 2^x on [-0.5, 0.5], within 1e-7 and 1.1e-4 of its size.
+constexpr float kExp2[] = {1.32647424e-3f, 9.67151765e-3f, 5.55073358e-2f,
+                           2.40222424e-1f, 6.93147004e-1f, 1.0f};
+constexpr float kRoughExp2[] = {5.500893e-2f, 2.4221096e-1f, 6.9328293e-1f, 1.0f};
+
+// 2^x for -127 <= x <= 0. At -127 it is exactly zero.
+template <class Isa, bool Rough = false>
 inline typename Isa::Floats exp2_in_range(typename Isa::Floats x) {
-  // A minimax fit on [-0.5, 0.5].
-  constexpr float kFit[] = {1.32647424e-3f, 9.67151765e-3f, 5.55073358e-2f,
-                            2.40222424e-1f, 6.93147004e-1f, 1.0f};
   const auto rounder = Isa::splat(kRounder + 127);
   const auto biased = Isa::add(x, rounder);
   const auto fraction = Isa::sub(x, Isa::sub(biased, rounder));
-  return Isa::mul(polynomial<Isa>(kFit, fraction), Isa::low_byte_as_exponent(biased));
+  const auto power =
+      Rough ? polynomial<Isa>(kRoughExp2, fraction) : polynomial<Isa>(kExp2, fraction);
+  return Isa::mul(power, Isa::low_byte_as_exponent(biased));
 }
 
 // x Φ(x) = max(x, 0) - |x| Φ(-|x|), within 6e-7 before rounding.

@@ -4,6 +4,7 @@
 #include "simd/attention.h"
 #include "simd/code_product.h"
 #include "simd/quantize.h"
+#include "simd/row_product.h"
 
 namespace goboc {
 namespace {
@@ -13,6 +14,7 @@ constexpr CpuPath routines() {
   return {sum_levels<Isa>,
           quantize<Isa>,
           multiply_codes<Isa>,
+          multiply_row<Isa>,
           expand<Isa>,
           multiply_panel<Isa, FloatElements<Isa>, true>,
           attend<Isa, PairOperands<Isa>>,

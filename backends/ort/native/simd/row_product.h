@@ -1,0 +1,87 @@
+// The 8-bit product of a row alone, whose time goes to reading the weight.
+//
+// It takes one strip at a time, so that the planes are one stream. The arithmetic and its order are
+// those of code_product.h.
+#pragma once
+
+#include "simd/outliers.h"
+#include "simd/unpack.h"
+
+namespace goboc {
+namespace {
+
+// Bytes that prefetching runs ahead of each stream.
+constexpr Size kPlanesAhead = 8192, kSumsAhead = 256;
+
+template <class Isa, int Bits, bool Wide>
+GOBOC_KERNEL void row_strips(const CodedRows& x, const WeightView& weight, Size column,
+                             Size columns, const float* start, float* out) {
+  constexpr int kLanes = Isa::kLanes, kVectors = kStripRows / kLanes;
+  // Enough separate sums to hide a dot product's latency.
+  constexpr int kChains = 4 / kVectors;
+  const Dictionary<Isa, Bits> dictionary(weight);
+  const Size groups = weight.groups;
+  const uint8_t* planes = first_plane(weight, column);
+  const int16_t* sums = weight.level_sums + column * weight.blocks;
+  for (Size strip = 0; strip < columns; strip += kStripRows) {
+    const uint8_t* codes = x.codes;
+    const BlockRanges* range = x.ranges;
+    typename Isa::Floats totals[kVectors];
+    unroll<kVectors>([&](auto v) { totals[v.value] = Isa::splat(0); });
+    for (Size left = groups; left > 0; left -= kGroupsInBlock, ++range, sums += kStripRows) {
+      typename Isa::Ints dots[kChains][kVectors] = {};
+      Isa::prefetch(sums, kSumsAhead);
+      unroll<kVectors>([&](auto v) {
+        dots[0][v.value] =
+            Isa::scale_sums(Isa::load_sums(sums + v.value * kLanes), range->minus_zero[0]);
+      });
+      Size group = at_most(left, kGroupsInBlock);
+      do {
+        unroll<Bits>([&](auto i) { Isa::prefetch(planes, kPlanesAhead + i.value * kPlaneBytes); });
+        unroll<kVectors>([&](auto v) {
+          Planes<Isa, Bits> packed;
+          packed.load(planes + v.value * kLanes * 4);
+          unroll<kQuadsInGroup>([&](auto quad) {
+            auto& dot = dots[quad.value % kChains][decltype(v)::value];
+            dot =
+                Isa::template dot<Wide>(dot, Isa::splat_quad(codes + 4 * quad.value),
+                                        dictionary.template look_up<decltype(quad)::value>(packed));
+          });
+        });
+        planes += Planes<Isa, Bits>::kBytes;
+        codes += kGroupColumns;
+      } while (--group);
+      unroll<kVectors>([&](auto v) {
+        auto dot = dots[0][v.value];
+        unroll<kChains - 1>([&](auto i) { dot = Isa::add(dot, dots[i.value + 1][v.value]); });
+        totals[v.value] =
+            Isa::fma(Isa::to_floats(dot), Isa::splat(range->scale[0]), totals[v.value]);
+      });
+    }
+    unroll<kVectors>([&](auto v) {
+      const Size at = strip + v.value * kLanes;
+      Isa::store(out + at,
+                 Isa::fma(totals[v.value], Isa::splat(weight.scale), Isa::load(start + at)));
+    });
+  }
+}
+
+template <class Isa>
+void multiply_row(const CodedRows& x, const WeightView& weight, Size column, Size columns,
+                  const float* bias, float* out) {
+  alignas(64) float totals[kBlock];
+  float* const start = totals + column % kBlock;
+  const Size padded = padded_to_panel(columns);
+  for (Size at = 0; at < padded; at += Isa::kLanes) Isa::store(start + at, Isa::load(bias + at));
+  correct_row<Isa>(x.rounded, {weight, column, columns}, totals);
+  // A last panel may have one strip, and GELU reads the other too.
+  std::memset(out + padded - kStripRows, 0, kStripRows * sizeof(float));
+  with_constant<2, 7>(weight.bits, [&](auto bits) {
+    constexpr int kBits = decltype(bits)::value;
+    (weight.wide ? row_strips<Isa, kBits, Isa::kDotSaturates>
+                 : row_strips<Isa, kBits, false>)(x, weight, column, columns, start, out);
+  });
+}
+
+}  // namespace
+}  // namespace goboc
