@@ -17,6 +17,7 @@ from models.targets import Figure
 
 _MB, _MS = 1e6, 1e-3
 _USUAL_LENGTH, _BATCH = 128, 32
+_OTHER_WIDTHS = 2, 4, 5, 6, 7
 _QUANTIZE_DYNAMIC = """
 import sys
 from onnxruntime.quantization import QuantType, quantize_dynamic
@@ -155,6 +156,20 @@ def modes(study: Study) -> Iterator[Figure]:
         )
 
 
+def widths(study: Study) -> Iterator[Figure]:
+    """The speed of each other width over that of 3 bits."""
+    files = {bits: study.compiled.with_name(f"{bits}-bit.onnx") for bits in _OTHER_WIDTHS}
+    for bits, path in files.items():
+        _run([*_compile_command(study.source, path), "--bits", str(bits)])
+    contenders = {"3 bits": study.compiled} | {f"{bits} bits": path for bits, path in files.items()}
+    usual, *others = study.bench(contenders, study.inputs(*study.lengths)).models
+    for bits, other in zip(files, others, strict=True):
+        for mine, theirs in zip(other.timings, usual.timings, strict=True):
+            measure, times = f"speed of {bits} bits, {mine.input}", {"3 bits": theirs.seconds / _MS}
+            ratio = theirs.seconds / mine.seconds
+            yield Figure(study.name, measure, "ms", mine.seconds / _MS, times, ratio, ">=", None)
+
+
 def stock(study: Study) -> Iterator[Figure]:
     """The compiled file without goboc's library, against the float model."""
     contenders: Contenders = {
@@ -182,6 +197,7 @@ MEASUREMENTS: dict[str, Callable[[Study], Iterator[Figure]]] = {
     "one-thread": one_thread,
     "batch": padded_batch,
     "modes": modes,
+    "widths": widths,
     "stock": stock,
 }
 

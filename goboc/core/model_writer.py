@@ -1,6 +1,7 @@
 """Serialize a model one large tensor at a time, so that memory never holds a second copy."""
 
 import hashlib
+import mmap
 import os
 import re
 from collections.abc import Container, Iterator, Mapping, MutableSequence
@@ -52,12 +53,25 @@ def to_proto(model: ir.Model) -> onnx.ModelProto:
 
 
 def remove_stale_data(path: Path, keep: str | None) -> None:
-    """Delete the external data that `write_model` gave earlier models at `path`."""
+    """Delete the external data that `write_model` gave earlier models at `path`.
+
+    Data stays if a renamed copy of such a model, in the same folder, still refers to it.
+    """
     pattern = re.compile(rf"{re.escape(path.name)}\.[0-9a-f]{{{_DIGEST_DIGITS}}}\.data")
     with suppress(OSError):
-        for entry in path.parent.iterdir():
-            if entry.name != keep and pattern.fullmatch(entry.name):
+        entries = [entry for entry in path.parent.iterdir() if entry != path]
+        models = [entry for entry in entries if entry.suffix != ".data" and entry.is_file()]
+        for entry in entries:
+            is_stale = entry.name != keep and pattern.fullmatch(entry.name)
+            if is_stale and not any(_refers_to(model, entry.name) for model in models):
                 entry.unlink()
+
+
+def _refers_to(model: Path, data_name: str) -> bool:
+    if not 0 < model.stat().st_size <= MAX_FILE_BYTES:
+        return False
+    with model.open("rb") as file, mmap.mmap(file.fileno(), 0, access=mmap.ACCESS_READ) as content:
+        return content.find(os.fsencode(data_name)) >= 0
 
 
 @contextmanager

@@ -5,7 +5,7 @@ import re
 import warnings
 from pathlib import Path
 
-from goboc.core.errors import DataError, GobocError
+from goboc.core.errors import DataError, GobocError, OptionError
 
 MAX_TEXT_BYTES = 64 << 20
 
@@ -25,8 +25,18 @@ _KANA = re.compile(rb"(?:[\x81-\x83][\x40-\xfc]){3}")
 _CHARACTERS_PER_STRAY_NUL = 200
 
 
-def read_text(path: Path, error: type[GobocError] = DataError, limit: int = MAX_TEXT_BYTES) -> str:
-    """The text, with "\\n" for every line end and no byte-order mark. Faults raise `error`."""
+def read_text(
+    path: Path,
+    error: type[GobocError] = DataError,
+    limit: int = MAX_TEXT_BYTES,
+    *,
+    encoding: str | None = None,
+    remedy: str = "save it as UTF-8",
+) -> str:
+    """The text, with "\\n" for every line end and no byte-order mark. Faults raise `error`.
+
+    A byte-order mark overrules `encoding`. `remedy` is the advice for a file in another one.
+    """
     try:
         with path.open("rb") as file:
             data = file.read(limit + 1)
@@ -35,14 +45,22 @@ def read_text(path: Path, error: type[GobocError] = DataError, limit: int = MAX_
     if len(data) > limit:
         raise error(f"{path} is larger than the limit of {limit >> 20} MiB; give a smaller file")
     try:
-        text = _decode(data, path).rstrip("\0\x1a")
+        text = _decode(data, path, encoding, remedy).rstrip("\0\x1a")
     except UnicodeError as cause:
-        raise error(
-            f"{path} is not text in UTF-8, UTF-16 or Windows-1252; save it as UTF-8"
-        ) from cause
+        tried = encoding or "UTF-8, UTF-16 or Windows-1252"
+        raise error(f"{path} is not text in {tried}{_place(cause)}; {remedy}") from cause
     if text.count("\0") * _CHARACTERS_PER_STRAY_NUL > len(text):
         raise error(f"{path} is not a text file; check the path, or save it as UTF-8")
     return _normalized(text)
+
+
+def check_encoding(name: str | None) -> None:
+    try:
+        "a".encode("utf-8" if name is None else name)
+    except (LookupError, TypeError, ValueError) as error:
+        raise OptionError(
+            f"--encoding takes a name such as cp1251, shift_jis or gb18030, not {name!r}"
+        ) from error
 
 
 def decode_text(data: bytes) -> str:
@@ -56,11 +74,21 @@ def _normalized(text: str) -> str:
     return text.replace("\r\r\n", "\n").replace("\r\n", "\n").replace("\r", "\n")
 
 
+def _place(fault: UnicodeError) -> str:
+    if not isinstance(fault, UnicodeDecodeError):
+        return ""
+    line = fault.object.count(b"\n", 0, fault.start) + 1
+    return f" (line {line})"
+
+
+def _marked(data: bytes) -> str | None:
+    return next((encoding for mark, encoding in _MARKS if data.startswith(mark)), None)
+
+
 def _wide_or_marked(data: bytes) -> str | None:
     """The encoding, if a byte-order mark or the pattern of zeros gives it away."""
-    for mark, encoding in _MARKS:
-        if data.startswith(mark):
-            return encoding
+    if encoding := _marked(data):
+        return encoding
     head = data[:4096].rstrip(b"\0")
     even, odd = head[0::2].count(0), head[1::2].count(0)
     if max(even, odd) > max(len(head) // 16, 8 * min(even, odd)):
@@ -68,8 +96,8 @@ def _wide_or_marked(data: bytes) -> str | None:
     return None
 
 
-def _decode(data: bytes, path: Path) -> str:
-    if encoding := _wide_or_marked(data):
+def _decode(data: bytes, path: Path, named: str | None, remedy: str) -> str:
+    if encoding := _marked(data) or named or _wide_or_marked(data):
         return data.decode(encoding)
     try:
         return data.decode()
@@ -78,10 +106,10 @@ def _decode(data: bytes, path: Path) -> str:
         if b"\0" in data or _FOREIGN_WORD.search(strays) or _KANA.search(data):
             raise
         text = _STRAY_BYTES.sub(_as_windows, data.decode(errors="surrogateescape"))
-        line = data.count(b"\n", 0, fault.start) + 1
+        place = _place(fault)
     warnings.warn(
-        f"{path} has bytes that are not UTF-8 (line {line}), which were read as Windows-1252; "
-        "if that is wrong, save it as UTF-8",
+        f"{path} has bytes that are not UTF-8{place}, which were read as Windows-1252; "
+        f"if that is wrong, {remedy}",
         stacklevel=3,
     )
     return text

@@ -52,6 +52,7 @@ def compile(
     calibrate: ExampleSource | None = None,
     inputs: ExampleSource | None = None,
     tokenizer: TokenizerSource | None = None,
+    encoding: str | None = None,
     max_drift: float | None = None,
     target_size: int | str | None = None,
     widths: Iterable[Width] | str | None = None,
@@ -79,6 +80,7 @@ def compile(
         inputs: examples, in the same forms, that only measure the result.
         tokenizer: for text: a tokenizer.json, its folder or a tokenizer; by default the one
             beside the model.
+        encoding: of text files that are not Unicode, such as "cp1251".
         max_drift: choose the widths, for the smallest model that drifts no more than this.
         target_size: choose the widths, for the least drift in so many bytes, or such as "40MB".
         widths: those that a budget may choose, such as [3, 4, "float"], or "accelerator".
@@ -90,6 +92,7 @@ def compile(
         calibrate=calibrate,
         inputs=inputs,
         tokenizer=tokenizer,
+        encoding=encoding,
         max_drift=max_drift,
         target_size=parse_target_size(target_size),
         widths=parse_widths(widths),

@@ -38,6 +38,14 @@ Tokenizer = Annotated[
         help="The tokenizer.json for text, or its folder.  [default: beside the model]",
     ),
 ]
+Encoding = Annotated[
+    str | None,
+    typer.Option(
+        "--encoding",
+        metavar="NAME",
+        help="The code page of text that is not Unicode, such as cp1251 or shift_jis.",
+    ),
+]
 SeqLen = Annotated[int, typer.Option("--seq-len", metavar="N", min=1, help="Tokens in an input.")]
 Batch = Annotated[int, typer.Option("--batch", metavar="N", min=1, help="Inputs in a batch.")]
 Shapes = Annotated[

@@ -257,6 +257,14 @@ class TestPastTwoGigabytes:
         )
         assert_same_outputs(path)
 
+    def test_data_that_a_renamed_copy_needs_is_kept(self, whole, tmp_path):
+        path, other = tmp_path / "big.onnx", load_model(whole)
+        save_model(other, path)
+        copy = path.rename(tmp_path / "big.onnx.old")
+        other.graph.initializers["first"].const_value = ir.Tensor(np.zeros((128, 160), np.float32))
+        save_model(other, path)
+        assert_same_outputs(copy)
+
     def test_what_cannot_leave_the_file_is_refused(self, whole, tmp_path, monkeypatch):
         monkeypatch.setattr(model_writer, "MAX_FILE_BYTES", 100_000)
         with pytest.raises(OutputError, match="subgraphs and Constant nodes hold over 2 GB"):

@@ -133,7 +133,7 @@ def plan(version=1, **widths):
 
 
 def test_a_plan_of_version_1_is_read_and_set_overrides_it(run, tmp_path):
-    (tmp_path / "plan.json").write_text(plan(), "utf-16")
+    (tmp_path / "plan.json").write_text("// Mine.\n" + plan().replace("}", ",}"), "utf-16")
     tensors = run("--plan", "plan.json", "--set", "down=6", "--json").json()["tensors"]
     assert {tensor["name"]: tensor["bits"] for tensor in tensors} == {"up": 5, "down": 6}
 
@@ -168,6 +168,9 @@ def test_a_bad_plan_is_refused(run, tmp_path, content, cause):
         ("--bits 4 --max-drift 1", "--set"),
         ("--plan p.json --max-drift 1", "only one"),
         ("--tokenizer t.json", "--calibrate"),
+        ("--encoding cp1251", "--calibrate"),
+        ("--calibrate data.npz --encoding cyrilic", "such as cp1251"),
+        ("--calibrate data.npz --encoding base64", "such as cp1251"),
         ("--calibrate absent.txt", "check the path"),
         ("--save-plan model.onnx", "name another"),
         ("--save-plan out.onnx", "name another"),

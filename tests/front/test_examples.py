@@ -77,12 +77,32 @@ def test_a_windows_code_page_is_read_with_a_warning(tmp_path):
 
 
 @pytest.mark.parametrize(
+    ("text", "encoding"),
+    [("Собака бежит", "cp1251"), ("これはペンです", "shift_jis"), ("Żółć i łąka", "cp1250")],
+)
+def test_a_named_code_page(tmp_path, text, encoding):
+    for saved_as in (encoding, "utf-8-sig", "utf-16"):
+        (tmp_path / "a.txt").write_text(text, saved_as)
+        assert read_texts(tmp_path / "a.txt", encoding) == [text]
+
+
+def test_json_with_comments_and_trailing_commas(tmp_path):
+    content = r"""[  // Mine, with a " in it.
+      {"text": "see http://a.org/#b, ]", /* two
+         lines */ },
+      {"text": "a \"quoted, }\" word\\",},  # The last.
+    ]"""
+    (tmp_path / "a.json").write_text(content)
+    assert read_texts(tmp_path / "a.json") == ["see http://a.org/#b, ]", 'a "quoted, }" word\\']
+
+
+@pytest.mark.parametrize(
     ("name", "content", "cause"),
     [
         ("a.txt", b"\n \n", "holds no text"),
         ("a.csv", b"1,2\n3,4\n", "holds no text"),
         ("a.txt", b"\x89PNG\r\n\x1a\n\0\0\0\rIHDR\0\0", "UTF-8"),
-        ("a.txt", "Собака бежит".encode("cp1251"), "save it as UTF-8"),
+        ("a.txt", b"A dog\n" + "Собака бежит".encode("cp1251"), "line 2.*--encoding"),
         ("a.txt", "これはペンです".encode("cp932"), "save it as UTF-8"),
         ("a.jsonl", b'{"text": "a"}\n{"text": }\n', "line 2"),
         pytest.param("a.jsonl", b"[" * 100_000, "nested too deeply", id="deep"),

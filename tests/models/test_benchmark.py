@@ -35,6 +35,7 @@ def test_every_part_runs_and_speed_is_over_the_fastest_peer(capfd):
         "speed on one thread, 1 x 8",
         "speed, 32 x 128 padded",
         "speed of exact mode, 1 x 128",
+        "speed of 4 bits, 1 x 8",
         "speed of a stock runtime, 1 x 8",
         "peak of a stock runtime's load",
     }

@@ -27,6 +27,7 @@ def command(
     other: Other,
     inputs: flags.Inputs = None,
     tokenizer: flags.Tokenizer = None,
+    encoding: flags.Encoding = None,
     layers: Layers = True,
     as_json: flags.Json = False,
 ) -> None:
@@ -37,7 +38,13 @@ def command(
     """
     with console.progress() as progress:
         result = goboc.compare(
-            reference, other, inputs, tokenizer=tokenizer, layers=layers, progress=progress
+            reference,
+            other,
+            inputs,
+            tokenizer=tokenizer,
+            encoding=encoding,
+            layers=layers,
+            progress=progress,
         )
     if as_json:
         console.print_json(result)

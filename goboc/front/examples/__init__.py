@@ -31,10 +31,11 @@ def read_examples(
     model: ir.Model,
     tokenizer: TokenizerSource | None = None,
     beside: Sequence[Path] = (),
+    encoding: str | None = None,
 ) -> Examples:
     """The examples in `source`. Without `tokenizer`, text needs one `beside` a model's file."""
     inputs = required_inputs(model)
-    items = _items(source)
+    items = _items(source, encoding)
     if all(isinstance(item, Mapping) for item in items):
         return from_arrays(items, inputs)
     if all(map(_is_text, items)):
@@ -53,10 +54,10 @@ def generate_examples(model: ir.Model) -> Examples:
         return Examples(tuple(rows))
 
 
-def _items(source: ExampleSource) -> list[Any]:
+def _items(source: ExampleSource, encoding: str | None) -> list[Any]:
     if isinstance(source, str | os.PathLike):
         path = Path(source)
-        return [read_npz(path)] if is_npz(path) else read_texts(path)
+        return [read_npz(path)] if is_npz(path) else read_texts(path, encoding)
     if isinstance(source, Mapping):
         return [source]
     try:

@@ -10,6 +10,7 @@ from collections.abc import Iterator
 from pathlib import Path
 
 from goboc.core.errors import DataError
+from goboc.core.loose_json import strict_json
 from goboc.core.text_files import MAX_TEXT_BYTES, read_text
 from goboc.front.examples.columns import Table, select_texts, split_header
 
@@ -23,11 +24,12 @@ _FENCE = re.compile(r"^```\w*$", re.MULTILINE)
 _INVISIBLE = re.compile(r"\u200b|\x1b\[[\d;]*m")
 _LABEL = re.compile(r"(?:-?\d|__label__\S+) ")
 _MIN_LABELLED_LINES = 20
+_ENCODING_REMEDY = "save it as UTF-8, or name its code page, as in --encoding cp1251"
 
 
-def read_texts(path: Path) -> list[Text]:
+def read_texts(path: Path, encoding: str | None = None) -> list[Text]:
     """Each example's text, or its two texts, with white space tidied."""
-    content = _FENCE.sub("", read_text(path))
+    content = _FENCE.sub("", read_text(path, encoding=encoding, remedy=_ENCODING_REMEDY))
     suffix = path.suffix.lower()
     if suffix in _JSON_SUFFIXES or re.match(r'\s*\{\s*"', content):
         texts = select_texts(_json_table(content, path), path)
@@ -110,7 +112,7 @@ def _unquote(cell: str) -> str:
 
 
 def _json_table(content: str, path: Path) -> Table:
-    values = list(_json_values(content, path))
+    values = list(_json_values(strict_json(content), path))
     if len(values) == 1 and isinstance(values[0], list):  # An array of examples, not one example.
         values = values[0]
     records = [record for value in values for record in _records(value)]
@@ -122,7 +124,7 @@ def _json_table(content: str, path: Path) -> Table:
 
 def _json_values(content: str, path: Path) -> Iterator[object]:
     """The JSON values that follow one another, on one line each or on several."""
-    decoder, gap = json.JSONDecoder(strict=False), re.compile(r"(?:[\s,]|(?:#|//).*)*+")
+    decoder, gap = json.JSONDecoder(strict=False), re.compile(r"[\s,]*+")
     position = 0
     while (position := gap.match(content, position).end()) < len(content):  # type: ignore[union-attr]
         try:

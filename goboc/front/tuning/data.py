@@ -29,7 +29,9 @@ class Data:
 
 def load_data(request: Request, model: ir.Model, beside: list[Path]) -> Data:
     calibration, inputs = (
-        None if source is None else read_examples(source, model, request.tokenizer, beside)
+        None
+        if source is None
+        else read_examples(source, model, request.tokenizer, beside, request.encoding)
         for source in (request.calibrate, request.inputs)
     )
     if calibration and inputs:

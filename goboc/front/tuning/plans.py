@@ -6,6 +6,7 @@ from pathlib import Path
 
 from goboc.core.atomic import atomic_file
 from goboc.core.errors import FormatError, OptionError
+from goboc.core.loose_json import strict_json
 from goboc.core.manifests import Format
 from goboc.core.text_files import read_text
 from goboc.front.tuning.request import ALL_WIDTHS
@@ -44,7 +45,7 @@ def staged_plan(widths: Mapping[str, Width], path: Path | None) -> Iterator[None
 
 def _read_widths(path: Path) -> dict[str, object]:
     text = read_text(path, FormatError, MAX_PLAN_BYTES)
-    content = FORMAT.decode(text, path, f"repair it, or {_REMEDY}")
+    content = FORMAT.decode(strict_json(text), path, f"repair it, or {_REMEDY}")
     if not isinstance(content.get("widths"), dict):
         raise FormatError(f"{path} has no widths; {_REMEDY}")
     return content["widths"]

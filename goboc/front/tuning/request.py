@@ -9,6 +9,7 @@ from pathlib import Path
 from goboc.core.errors import OptionError
 from goboc.core.quantized import MAX_BITS, MIN_BITS
 from goboc.core.sizes import parse_number
+from goboc.core.text_files import check_encoding
 from goboc.front.examples import ExampleSource, TokenizerSource
 from goboc.passes.plan_bits import Width
 
@@ -23,6 +24,7 @@ class Request:
     calibrate: ExampleSource | None = None
     inputs: ExampleSource | None = None
     tokenizer: TokenizerSource | None = None
+    encoding: str | None = None
     max_drift: float | None = None
     target_size: int | None = None
     widths: tuple[Width, ...] | None = None
@@ -39,8 +41,10 @@ class Request:
             )
         if self.widths and not self.has_budget:
             raise OptionError("--widths limits a search; add --max-drift or --target-size")
-        if self.tokenizer is not None and not self.has_examples:
-            raise OptionError("--tokenizer is for text; add --calibrate FILE or --inputs FILE")
+        check_encoding(self.encoding)
+        for flag, value in (("--tokenizer", self.tokenizer), ("--encoding", self.encoding)):
+            if value is not None and not self.has_examples:
+                raise OptionError(f"{flag} is for text; add --calibrate FILE or --inputs FILE")
 
     @property
     def has_budget(self) -> bool:
