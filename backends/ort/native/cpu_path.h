@@ -22,6 +22,9 @@ constexpr int kBandRows = 16;
 // Outputs are computed in whole panels, so buffers are padded to this many columns.
 constexpr int kPanelColumns = 32;
 
+// A block of a panel, decoded: a byte for each weight, and two 16-bit sums for each output's group.
+constexpr int kUnpackedBlockBytes = (kBlock + 4 * kGroupsInBlock) * kPanelColumns;
+
 // Queries that attention scores at a time.
 constexpr int kQueryRows = 16;
 
@@ -95,7 +98,7 @@ struct CpuPath {
   void (*quantize)(Matrix<const float> x, int rows, int length, uint8_t* codes, BlockRanges& ranges,
                    float* rounded);
   // out = x · Wᵀ + bias for a whole panel from `column`. `scratch` holds
-  // groups * kGroupColumns * kPanelColumns bytes.
+  // blocks * kUnpackedBlockBytes bytes.
   void (*multiply_codes)(const CodedRows& x, const WeightView& weight, Size column,
                          const float* bias, Matrix<float> out, uint8_t* scratch);
   // The same for a row alone, and `columns` outputs that stay within a block.

@@ -22,8 +22,8 @@ Linear::Linear(const CpuPath& path, const Weight& weight, const Tensor& bias, bo
 }
 
 Size Linear::panel_bytes() const {
-  return std::max<Size>(weight_.view().groups * kGroupColumns, kBlock * sizeof(float)) *
-         kPanelColumns;
+  return std::max<Size>(weight_.view().blocks * kUnpackedBlockBytes,
+                        kBlock * kPanelColumns * sizeof(float));
 }
 
 Matrix<float> Linear::compute(const InputRows& x, const Tile& tile) const {

@@ -26,19 +26,52 @@ def test_every_width_and_number_of_rows(kernel, bits, exact, tolerance):
         assert distance(run(x=x), product(x, weight, bias)) < tolerance
 
 
-@pytest.mark.parametrize("bits", range(2, 8))
-def test_inputs_and_centroids_that_fit_8_bits_are_multiplied_exactly(kernel, bits):
-    """Extreme codes meet extreme levels, which a saturating 16-bit sum would clip."""
+def extreme_weight(bits):
+    """Its centroids are the levels themselves, and two outputs have only the outermost."""
     limit = 64 if bits <= 4 else 127
     levels = np.linspace(-limit, limit, 2**bits).round().astype(np.float32)
     weight = dataclasses.replace(random_tensor(64, 256, bits, share=0), centroids=levels)
     weight.indexes[0], weight.indexes[1] = 0, 2**bits - 1
-    x = np.random.default_rng(0).integers(0, 255, (20, 256)).astype(np.float32)
-    x[0] = 254
-    x[:, ::128] = 254
+    return weight
+
+
+@pytest.mark.parametrize("bits", range(2, 8))
+@pytest.mark.parametrize("sign", [1, -1])
+def test_inputs_and_centroids_that_fit_8_bits_are_multiplied_exactly(kernel, bits, sign):
+    """Extreme codes meet extreme levels, which a saturating 16-bit sum would clip.
+
+    Most inputs are small, so that AVX2 keeps steps of 1. Negative ones have codes near 254.
+    """
+    weight = extreme_weight(bits)
+    x = np.random.default_rng(0).integers(0, 12, (20, 256)).astype(np.float32)
+    x[:, ::128], x[:, 1::128] = 254, 90
+    x *= sign
     run = kernel(matmul_model(weight, x))
-    for rows in (1, 4, 20):
+    for rows in (1, 2, 4, 20):
         assert np.array_equal(run(x=x[:rows]), product(x[:rows], weight))
+
+
+@pytest.mark.parametrize("bits", range(2, 8))
+def test_loud_inputs_overflow_no_sum(kernel, bits):
+    """A row alone is summed in 32 bits on every path. The last rows round up wherever they can."""
+    weight, random = extreme_weight(bits), np.random.default_rng(0)
+    places = np.arange(256)
+    x = np.array(
+        [
+            np.ones(256),
+            *(places % 4 == place for place in range(4)),
+            *((places // 32 == group) & (places % 4 // 2 == group % 2) for group in range(8)),
+            *random.uniform(0.9, 1, (4, 256)),
+            *(np.where(places % 32 < 2 * n, 1, 0.97 + 0.001 * n) for n in range(16)),
+            np.where(places % 32 // 4 == 0, 30.9, 31.51),
+        ],
+        np.float32,
+    )
+    x = np.vstack([x, -x])
+    run = kernel(matmul_model(weight, x))
+    together = run(x=x)
+    assert np.array_equal(together, np.vstack([run(x=row[None]) for row in x]))
+    np.testing.assert_allclose(together[:, :2], product(x, weight)[:, :2], rtol=0.02)
 
 
 @pytest.mark.parametrize("shape", [(1, 1), (1, 129), (129, 1), (17, 33), (31, 127), (48, 256)])

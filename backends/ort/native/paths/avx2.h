@@ -132,12 +132,37 @@ struct Avx2 : X86 {
   }
 
   // Left to itself, GCC puts off a tile's additions and spills every product until then.
-  static Ints add_now(Ints total, Ints a) {
-    total = add(total, a);
+  static Ints now(Ints total) {
 #if defined(__GNUC__)
     __asm__("" : "+x"(total));
 #endif
     return total;
+  }
+  // Keeps the registers for what a tile's inner loop needs.
+  static void leave_in_memory([[maybe_unused]] void* a, [[maybe_unused]] void* b) {
+#if defined(__GNUC__)
+    __asm__ volatile("" : : "r"(a), "r"(b) : "memory");
+#endif
+  }
+  // Sixteen lanes of 16 bits, which wrap.
+  static Ints splat_short(int32_t a) { return _mm256_set1_epi16(static_cast<int16_t>(a)); }
+  static Ints multiply_shorts(Ints a, Ints b) { return _mm256_mullo_epi16(a, b); }
+  static Ints dot_shorts(Ints total, Ints codes, Ints levels) {
+    return now(_mm256_add_epi16(total, _mm256_maddubs_epi16(codes, levels)));
+  }
+  static Ints widen(Ints shorts) { return _mm256_madd_epi16(shorts, splat_short(1)); }
+  // The most that the sizes of a block's values add up to in one lane of `dot_shorts`, which takes
+  // the first or the last two of each quad in a group. `factor` comes first, so nothing overflows.
+  static float heaviest_lane(const float* block, float factor) {
+    Floats sizes[kGroupsInBlock];
+    for (int group = 0; group < kGroupsInBlock; ++group) {
+      sizes[group] = splat(0);
+      for (int at = 0; at < kGroupColumns; at += kLanes, block += kLanes) {
+        sizes[group] = fma(abs(load(block)), splat(factor), sizes[group]);
+      }
+    }
+    const Floats a = _mm256_hadd_ps(sizes[0], sizes[1]), b = _mm256_hadd_ps(sizes[2], sizes[3]);
+    return highest(add(_mm256_permute2f128_ps(a, b, 0x20), _mm256_permute2f128_ps(a, b, 0x31)));
   }
   // Two products are added in 16 bits, which holds 2 * 255 * 64. Wider levels go one at a time.
   template <bool Wide>
@@ -146,12 +171,11 @@ struct Avx2 : X86 {
       total = dot<false>(total, keep(codes, 0x00ff00ff), levels);
       return dot<false>(total, keep(codes, ~0x00ff00ff), levels);
     } else {
-      const Ints pairs = _mm256_maddubs_epi16(codes, levels);
-      return add_now(total, _mm256_madd_epi16(pairs, _mm256_set1_epi16(1)));
+      return now(add(total, widen(_mm256_maddubs_epi16(codes, levels))));
     }
   }
   static Ints dot_pairs(Ints total, Ints a, Ints b) {
-    return add_now(total, _mm256_madd_epi16(a, b));
+    return now(add(total, _mm256_madd_epi16(a, b)));
   }
   // Zeros in the high halves let a 16-bit multiply-add act as a product.
   static Ints load_sums(const int16_t* from) { return _mm256_cvtepu16_epi32(load_16_bytes(from)); }

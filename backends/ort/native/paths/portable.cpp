@@ -9,10 +9,12 @@ namespace {
 struct Portable {
   static constexpr int kLanes = 4;
   static constexpr int kTileRows = 2, kTileVectors = 4;  // whole strips; the rows divide a band
-  static constexpr int kPackedRows = 0;         // the most rows that decode weights in registers
-  static constexpr int kTableBits = 7;          // index bits that `look_up` reads
-  static constexpr int kCodeBias = 0;           // 128 where `dot` takes signed inputs
-  static constexpr bool kDotSaturates = false;  // whether levels past ±64 need `dot<true>`
+  static constexpr int kPackedRows = 0;  // the most rows that decode weights in registers
+  static constexpr int kTableBits = 7;   // index bits that `look_up` reads
+  static constexpr int kCodeBias = 0;    // 128 where `dot` takes signed inputs
+  // Whether byte products end in 16 bits. Levels past ±64 then need `dot<true>`, and the others
+  // the operations on shorts that avx2.h has.
+  static constexpr bool kDotSaturates = false;
 
   struct Floats {
     float at[kLanes];

@@ -100,7 +100,7 @@ GOBOC_KERNEL void pack_keys(const AttentionHead& head, const float* factors, flo
     for (Size at = count * elements; at < 16 * elements; at += 16)
       std::memset(rows + at, 0, 16 * 4);
     for (Size at = 0; at < elements; at += 16) {
-      transpose_16<Isa>(rows + at, elements, to + at * kPanelColumns, kPanelColumns);
+      transpose<Isa, 16, 16>(rows + at, elements, to + at * kPanelColumns, kPanelColumns);
     }
   }
 }

@@ -5,8 +5,7 @@
 // block by block in one order, so the tiling never shows in the result.
 #pragma once
 
-#include "simd/outliers.h"
-#include "simd/unpack.h"
+#include "simd/short_product.h"
 
 namespace goboc {
 namespace {
@@ -55,7 +54,7 @@ struct PackedLevels {
   }
 };
 
-// Levels that `unpack_levels` wrote. Each tile also fetches a part of the next planes.
+// Levels that `unpack_levels` wrote. Each tile also fetches a part of the next panel.
 template <class Isa, bool Wide>
 struct UnpackedLevels {
   static constexpr bool kWide = Wide;
@@ -68,8 +67,9 @@ struct UnpackedLevels {
 
   UnpackedLevels(const WeightView& weight, Size column, const uint8_t* unpacked, Size tile)
       : group(unpacked), next(unpacked), planes(first_plane(weight, column)) {
-    const Size lines = Isa::kTileVectors * Isa::kLanes / kStripRows * weight.bits;
-    ahead = (lines + at_most(tile * kLines, lines)) * weight.groups * kCacheLine;
+    const Size lines = kTileColumns<Isa> / kStripRows * weight.bits;
+    const Size panel_lines = kPanelColumns / kStripRows * weight.bits;
+    ahead = (panel_lines + at_most(tile * kLines, lines)) * weight.groups * kCacheLine;
   }
 
   void next_group() {
@@ -155,27 +155,12 @@ GOBOC_KERNEL void code_tile(const CodedRows& x, Size first_row, const WeightView
   });
 }
 
-// A panel is one or more tiles wide, and each has its part of the scratch.
-template <class Isa>
-constexpr int kTileColumns = Isa::kTileVectors * Isa::kLanes;
-
-// Tiles have an even number of rows; a band's spare rows are zero. If the levels of the first
-// tile come from another source, it is a whole tile.
+// Each tile's columns have their part of the scratch. If the levels of the first tile come from
+// another source, it is a whole tile.
 template <class Isa, class Levels, class FirstLevels = Levels>
 void code_tiles(const CodedRows& x, const WeightView& weight, Size column, const float* bias,
                 Matrix<float> out, uint8_t* unpacked) {
-  const Corrections corrections(weight, column, kPanelColumns);
-  // Two bands share the work of finding each outlier's place.
-  constexpr Size kStartRows = 2 * kBandRows;
-  alignas(64) float starts[kStartRows * kPanelColumns];
-  for (Size band = 0; band < x.rows; band += kBandRows) {
-    if (band % kStartRows == 0) {
-      (x.rows - band > kBandRows ? start_bands<Isa, 2>
-                                 : start_bands<Isa, 1>)(x.codes + band * weight.blocks * kBlock,
-                                                        x.ranges + band / kBandRows * weight.blocks,
-                                                        weight.blocks, corrections, bias, starts);
-    }
-    const float* start = starts + band % kStartRows * kPanelColumns;
+  for_each_band<Isa>(x, weight, column, bias, [&](Size band, const float* start) {
     for (int at = 0; at < kPanelColumns; at += kTileColumns<Isa>) {
       const TileOutputs outputs{column + at, start + at, {out.data + at, out.stride}};
       uint8_t* levels = unpacked + at * weight.groups * kGroupColumns;
@@ -184,24 +169,28 @@ void code_tiles(const CodedRows& x, const WeightView& weight, Size column, const
           code_tile<Isa, Isa::kTileRows, FirstLevels>(x, row, weight, levels, outputs);
           continue;
         }
-        const int rows = static_cast<int>(at_most(x.rows - row, Isa::kTileRows));
-        with_constant<1, Isa::kTileRows / 2>((rows + 1) / 2, [&](auto pairs) {
-          code_tile<Isa, 2 * decltype(pairs)::value, Levels>(x, row, weight, levels, outputs);
+        with_pairs_of_rows<Isa>(x.rows - row, [&](auto rows) {
+          code_tile<Isa, decltype(rows)::value, Levels>(x, row, weight, levels, outputs);
         });
       }
     }
-  }
+  });
 }
 
 template <class Isa>
 void multiply_codes(const CodedRows& x, const WeightView& weight, Size column, const float* bias,
                     Matrix<float> out, uint8_t* scratch) {
-  using Unpacked = UnpackedLevels<Isa, false>;
+  using Unpacked = UnpackedLevels<Isa, Isa::kDotSaturates>;
   constexpr bool kWholeTilesDecode = Isa::kPackedRows == Isa::kTileRows;
-  if (weight.bits <= 4 && !weight.wide && (kWholeTilesDecode || x.rows <= Isa::kPackedRows)) {
+  const bool is_narrow = weight.bits <= 4 && !weight.wide;
+  if (is_narrow && (kWholeTilesDecode || Isa::kDotSaturates || x.rows <= Isa::kPackedRows)) {
     return with_constant<2, 4>(weight.bits, [&](auto bits) {
       constexpr int kBits = decltype(bits)::value;
-      if constexpr (kWholeTilesDecode) {
+      if constexpr (Isa::kDotSaturates) {
+        if (x.rows > Isa::kPackedRows) {
+          return short_tiles<Isa, kBits>(x, weight, column, bias, out, scratch);
+        }
+      } else if constexpr (kWholeTilesDecode) {
         using First = PackedLevels<Isa, kBits, true>;
         if (x.rows > Isa::kTileRows) {
           return code_tiles<Isa, Unpacked, First>(x, weight, column, bias, out, scratch);
@@ -216,8 +205,7 @@ void multiply_codes(const CodedRows& x, const WeightView& weight, Size column, c
           weight, column + at, scratch + at * weight.groups * kGroupColumns);
     });
   }
-  (weight.wide ? code_tiles<Isa, UnpackedLevels<Isa, Isa::kDotSaturates>>
-               : code_tiles<Isa, Unpacked>)(x, weight, column, bias, out, scratch);
+  code_tiles<Isa, Unpacked>(x, weight, column, bias, out, scratch);
 }
 
 }  // namespace

@@ -56,6 +56,19 @@ inline void with_constant(int value, Body&& body) {
 
 inline Size at_most(Size value, Size limit) { return value < limit ? value : limit; }
 
+// A panel is one or more tiles wide.
+template <class Isa>
+constexpr int kTileColumns = Isa::kTileVectors * Isa::kLanes;
+
+// Calls `body(Constant<rows>)` for the next tile of `left` coded rows. The number is even, since a
+// band's spare rows are zero.
+template <class Isa, class Body>
+inline void with_pairs_of_rows(Size left, Body&& body) {
+  const int pairs = static_cast<int>(at_most(left + 1, Isa::kTileRows)) / 2;
+  with_constant<1, Isa::kTileRows / 2>(
+      pairs, [&](auto count) { body(Constant<2 * decltype(count)::value>{}); });
+}
+
 inline Size padded_to_panel(Size size) {
   return (size + kPanelColumns - 1) / kPanelColumns * kPanelColumns;
 }
@@ -63,12 +76,12 @@ inline Size padded_to_panel(Size size) {
 // Adding this to a float of smaller size leaves the nearest integer in its low bits.
 constexpr float kRounder = 12582912.0f;
 
-// Transposes 16 x 16 four-byte elements. Strides count elements.
-template <class Isa>
-inline void transpose_16(const void* from, Size from_stride, void* to, Size to_stride) {
+// Transposes `Rows` by `Columns` four-byte elements, in whole vectors. Strides count elements.
+template <class Isa, int Rows, int Columns>
+inline void transpose(const void* from, Size from_stride, void* to, Size to_stride) {
   constexpr int kLanes = Isa::kLanes;
-  for (int row = 0; row < 16; row += kLanes) {
-    for (int column = 0; column < 16; column += kLanes) {
+  for (int row = 0; row < Rows; row += kLanes) {
+    for (int column = 0; column < Columns; column += kLanes) {
       typename Isa::Floats square[kLanes];
       const float* source = static_cast<const float*>(from) + row * from_stride + column;
       float* target = static_cast<float*>(to) + column * to_stride + row;

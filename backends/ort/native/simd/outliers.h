@@ -34,16 +34,16 @@ GOBOC_KERNEL void correct_row(const float* rounded, Corrections corrections, flo
   }
 }
 
-// Writes [Bands * kBandRows][kPanelColumns]. Lanes hold a band's rows until the final transposes.
-template <class Isa, int Bands>
-GOBOC_KERNEL void start_bands(const uint8_t* codes, const BlockRanges* ranges, Size blocks,
-                              Corrections corrections, const float* bias, float* start) {
-  constexpr int kRows = Bands * kBandRows, kLanes = Isa::kLanes;
-  alignas(64) float totals[kPanelColumns * kRows];
+// Writes [Rows][kPanelColumns]. Lanes hold the rows until the final transposes.
+template <class Isa, int Rows>
+GOBOC_KERNEL void start_rows(const uint8_t* codes, const BlockRanges* ranges, Size blocks,
+                             Corrections corrections, const float* bias, float* start) {
+  constexpr int kLanes = Isa::kLanes;
+  alignas(64) float totals[kPanelColumns * Rows];
   unroll<kPanelColumns>([&](auto output) {
     const auto value = Isa::splat(bias[output.value]);
-    for (int row = 0; row < kRows; row += kLanes) {
-      Isa::store(totals + output.value * kRows + row, value);
+    for (int row = 0; row < Rows; row += kLanes) {
+      Isa::store(totals + output.value * Rows + row, value);
     }
   });
   for (const Correction& correction : corrections) {
@@ -51,9 +51,9 @@ GOBOC_KERNEL void start_bands(const uint8_t* codes, const BlockRanges* ranges, S
     // From the input's own byte of the quad, so the last load passes the band by up to 3 bytes.
     const uint8_t* quads = codes + (input & ~3) * kBandRows + (input & 3);
     const BlockRanges* range = ranges + input / kBlock;
-    float* total = totals + correction.place % kPanelColumns * kRows;
+    float* total = totals + correction.place % kPanelColumns * Rows;
     const auto excess = Isa::splat(correction.excess);
-    unroll<kRows / kLanes>([&](auto v) {
+    unroll<Rows / kLanes>([&](auto v) {
       const int row = v.value * kLanes, band = row / kBandRows, lane = row % kBandRows;
       const auto code =
           Isa::byte_of(Isa::load_ints(quads + band * blocks * kBlock * kBandRows + 4 * lane), 0);
@@ -63,11 +63,27 @@ GOBOC_KERNEL void start_bands(const uint8_t* codes, const BlockRanges* ranges, S
       Isa::store(total + row, Isa::fma(x, excess, Isa::load(total + row)));
     });
   }
-  for (int row = 0; row < kRows; row += kBandRows) {
-    for (int output = 0; output < kPanelColumns; output += 16) {
-      transpose_16<Isa>(totals + output * kRows + row, kRows, start + row * kPanelColumns + output,
-                        kPanelColumns);
+  transpose<Isa, kPanelColumns, Rows>(totals, Rows, start, kPanelColumns);
+}
+
+// Calls `body(first row, start)` for each band of a panel. `start` is [kBandRows][kPanelColumns].
+template <class Isa, class Body>
+inline void for_each_band(const CodedRows& x, const WeightView& weight, Size column,
+                          const float* bias, Body&& body) {
+  const Corrections corrections(weight, column, kPanelColumns);
+  // Two bands share the work of finding each outlier's place.
+  constexpr Size kStartRows = 2 * kBandRows;
+  alignas(64) float starts[kStartRows * kPanelColumns];
+  for (Size band = 0; band < x.rows; band += kBandRows) {
+    if (band % kStartRows == 0) {
+      const Size left = x.rows - band, piece = band / kBandRows * weight.blocks;
+      const auto start = left <= Isa::kLanes ? start_rows<Isa, Isa::kLanes>
+                         : left <= kBandRows ? start_rows<Isa, kBandRows>
+                                             : start_rows<Isa, kStartRows>;
+      start(x.codes + piece * kBlock * kBandRows, x.ranges + piece, weight.blocks, corrections,
+            bias, starts);
     }
+    body(band, starts + band % kStartRows * kPanelColumns);
   }
 }
 

@@ -11,6 +11,10 @@ namespace {
 // 254 steps leave room for rounding the zero point, so no code needs clamping.
 constexpr float kStep = 1.0f / 254;
 
+// Where sums are 16 bits, the 16 inputs of one may add up to this many steps. With half a step of
+// rounding each, that is 511, and 511 * 64 fits.
+constexpr float kStepsInShortSum = 503;
+
 // How the rows of a block become codes: round(x * factor + offset).
 struct Coding {
   float factor[kBandRows], offset[kBandRows];
@@ -33,9 +37,13 @@ inline void find_extremes(const float* x, float& lowest, float& highest) {
 }
 
 template <class Isa>
-inline void choose_coding(int row, float lowest, float highest, BlockRanges& ranges,
+inline void choose_coding(int row, const float* x, float lowest, float highest, BlockRanges& ranges,
                           Coding& coding) {
-  const float scale = highest * kStep - lowest * kStep;
+  float scale = highest * kStep - lowest * kStep;
+  if constexpr (Isa::kDotSaturates) {
+    const float least = Isa::heaviest_lane(x, 1 / kStepsInShortSum);
+    scale = least > scale ? least : scale;
+  }
   const bool usable = scale >= FLT_MIN && scale <= FLT_MAX;
   const float factor = usable ? 1 / scale : 0;
   const int zero_point = (usable ? static_cast<int>(0.75f - lowest * factor) : 0) - Isa::kCodeBias;
@@ -76,7 +84,7 @@ GOBOC_KERNEL void quantize(Matrix<const float> x, int rows, int length, uint8_t*
     find_extremes<Isa>(x.data + row * x.stride, lowest[row], highest[row]);
   }
   for (int row = 0; row < rows; ++row) {
-    choose_coding<Isa>(row, lowest[row], highest[row], ranges, coding);
+    choose_coding<Isa>(row, x.data + row * x.stride, lowest[row], highest[row], ranges, coding);
   }
   if (rounded) {
     using Code = std::conditional_t<Isa::kCodeBias == 0, uint8_t, int8_t>;
@@ -98,7 +106,7 @@ GOBOC_KERNEL void quantize(Matrix<const float> x, int rows, int length, uint8_t*
   }
   std::memset(by_row + rows * kBlock, 0, (kBandRows - rows) * kBlock);
   for (int at = 0; at < kBlock; at += 64) {
-    transpose_16<Isa>(by_row + at, kBlock / 4, codes + at * kBandRows, kBandRows);
+    transpose<Isa, 16, 16>(by_row + at, kBlock / 4, codes + at * kBandRows, kBandRows);
   }
 }
 
