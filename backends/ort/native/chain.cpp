@@ -34,7 +34,7 @@ void write_hidden(const Chain& chain, const InputRows& x, const Tile& tile,
     const Size rows = std::min<Size>(tile.rows - row, kBandRows);
     float* band = values.data + row * values.stride;
     chain.path.gelu({band, values.stride}, rows, round_up(tile.columns, kPanelColumns));
-    hidden.fill_piece(chain.path, tile.first_row + row, rows, tile.first_column / kBlock,
+    hidden.fill_piece(tile.first_row + row, rows, tile.first_column / kBlock,
                       {band, values.stride});
   }
 }
@@ -45,8 +45,8 @@ void run_round(const Chain& chain, ThreadPool& pool, const Team& team, int worke
                const Value* x, const float* residual, Value* y) {
   const Linear &last = chain.last, &entry = chain.first ? *chain.first : last;
   const Size outputs = last.outputs(), slab = slab_rows(rows, workers);
-  InputRows input(rows, entry.inputs(), entry.takes_codes());
-  InputRows hidden(rows, chain.first ? last.inputs() : 0, last.takes_codes());
+  InputRows input(chain.path, rows, entry.inputs(), entry.takes_codes());
+  InputRows hidden(chain.path, rows, chain.first ? last.inputs() : 0, last.takes_codes());
   uint8_t* memory = Scratch::of_call().reserve(input.bytes() + hidden.bytes());
   input.place_at(memory);
   hidden.place_at(memory + input.bytes());
@@ -54,9 +54,7 @@ void run_round(const Chain& chain, ThreadPool& pool, const Team& team, int worke
   const Tiling hidden_tiles(rows, slab, chain.first ? last.inputs() : 0);
   const Tiling tiles(rows, slab, outputs, workers);
 
-  const auto fill_input = [&](Size unit) {
-    input.fill(chain.path, parts.at(unit, entry.inputs()), x);
-  };
+  const auto fill_input = [&](Size unit) { input.fill(parts.at(unit, entry.inputs()), x); };
   const auto fill_hidden = [&](Size unit) {
     write_hidden(chain, input, hidden_tiles[unit], hidden);
   };

@@ -22,9 +22,6 @@ constexpr int kBandRows = 16;
 // Outputs are computed in whole panels, so buffers are padded to this many columns.
 constexpr int kPanelColumns = 32;
 
-// A block of a panel, decoded: a byte for each weight, and two 16-bit sums for each output's group.
-constexpr int kUnpackedBlockBytes = (kBlock + 4 * kGroupsInBlock) * kPanelColumns;
-
 // Queries that attention scores at a time.
 constexpr int kQueryRows = 16;
 
@@ -45,7 +42,7 @@ struct WeightView {
   int8_t high_levels[kMaxCentroids];  // levels of index >> bits
   float centroids[kMaxCentroids];
   float scale;
-  bool wide;  // levels pass ±64, where a pair of 8-bit products can overflow 16 bits
+  bool wide;  // levels pass ±64, as they do for more than 4 bits
   int bits;
   Size strips, groups, blocks;
   const uint8_t* planes;           // [strip][group][bits][kPlaneBytes]
@@ -55,17 +52,11 @@ struct WeightView {
   const uint32_t* outlier_starts;  // [strip][block], and the total
 };
 
-// For each row of a band, an input is (code + minus_zero) * scale.
-struct BlockRanges {
-  float scale[kBandRows];
-  int32_t minus_zero[kBandRows];
-};
-
 // Input rows in 8 bits. The four codes of a quad are neighbours in one row.
 struct CodedRows {
-  const uint8_t* codes;       // [band][block][quad][lane][4]
-  const BlockRanges* ranges;  // [band][block]
-  const float* rounded;       // what the codes stand for, if the row is alone and so has one lane
+  const uint8_t* codes;  // [band][block][quad][lane][4]
+  const void* ranges;    // [band][block], as the path scales its codes
+  const float* rounded;  // what the codes stand for, if the row is alone and so has one lane
   Size rows;
 };
 
@@ -92,18 +83,24 @@ struct LayerNorm {
   float epsilon;
 };
 
-struct CpuPath {
+// The 8-bit product.
+struct CodeRoutines {
+  Size range_bytes;  // for one block of a band; whole cache lines
+  // Null if the path needs no such sums.
   void (*sum_levels)(const WeightView& weight, int16_t* sums);
   // One block of up to a band of rows. `length` is at most kBlock.
-  void (*quantize)(Matrix<const float> x, int rows, int length, uint8_t* codes, BlockRanges& ranges,
+  void (*quantize)(Matrix<const float> x, int rows, int length, uint8_t* codes, void* ranges,
                    float* rounded);
   // out = x · Wᵀ + bias for a whole panel from `column`. `scratch` holds
-  // blocks * kUnpackedBlockBytes bytes.
+  // groups * kGroupColumns * kPanelColumns bytes, and twice that for a wide weight.
   void (*multiply_codes)(const CodedRows& x, const WeightView& weight, Size column,
                          const float* bias, Matrix<float> out, uint8_t* scratch);
   // The same for a row alone, and `columns` outputs that stay within a block.
   void (*multiply_row)(const CodedRows& x, const WeightView& weight, Size column, Size columns,
                        const float* bias, float* out);
+};
+
+struct CpuPath : CodeRoutines {
   // The centroids of one block of a panel, [kBlock][kPanelColumns].
   void (*expand)(const WeightView& weight, Size column, Size block, float* panel);
   // out += x · panel, where panel is [depth][kPanelColumns].

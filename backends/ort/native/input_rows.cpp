@@ -21,29 +21,28 @@ Size InputRows::block_length(Size block) const {
   return std::min<Size>(length_ - block * kBlock, kBlock);
 }
 
-void InputRows::fill(const CpuPath& path, const Tile& tile, const float* x) const {
+void InputRows::fill(const Tile& tile, const float* x) const {
   for_each_piece(tile, [&](Size first, Size rows, Size block) {
-    fill_piece(path, first, rows, block, {x + first * length_ + block * kBlock, length_});
+    fill_piece(first, rows, block, {x + first * length_ + block * kBlock, length_});
   });
 }
 
-void InputRows::fill(const CpuPath& path, const Tile& tile, const uint16_t* x) const {
+void InputRows::fill(const Tile& tile, const uint16_t* x) const {
   alignas(64) float widened[kBandRows * kBlock];
   for_each_piece(tile, [&](Size first, Size rows, Size block) {
     for (Size row = 0; row < rows; ++row) {
       const uint16_t* from = x + (first + row) * length_ + block * kBlock;
       std::transform(from, from + block_length(block), widened + row * kBlock, from_half);
     }
-    fill_piece(path, first, rows, block, {widened, kBlock});
+    fill_piece(first, rows, block, {widened, kBlock});
   });
 }
 
-void InputRows::fill_piece(const CpuPath& path, Size first, Size rows, Size block,
-                           Matrix<const float> x) const {
+void InputRows::fill_piece(Size first, Size rows, Size block, Matrix<const float> x) const {
   const Size length = block_length(block), piece = first / kBandRows * blocks_ + block;
   if (coded_) {
-    return path.quantize(x, int(rows), int(length), piece_values(piece), *ranges(piece),
-                         rounded(block));
+    return path_.quantize(x, int(rows), int(length), piece_values(piece), ranges(piece),
+                          rounded(block));
   }
   for (Size row = 0; row < rows; ++row) {
     std::copy_n(x.data + row * x.stride, length,

@@ -7,15 +7,17 @@ namespace goboc {
 
 class InputRows {
  public:
-  InputRows(Size rows, Size length, bool coded)
-      : rows_(rows), length_(length), blocks_(count_of(length, kBlock)), coded_(coded) {}
+  InputRows(const CpuPath& path, Size rows, Size length, bool coded)
+      : path_(path),
+        rows_(rows),
+        length_(length),
+        blocks_(count_of(length, kBlock)),
+        coded_(coded) {}
 
   Size rows() const { return rows_; }
   Size blocks() const { return blocks_; }
   bool coded() const { return coded_; }
-  Size bytes() const {
-    return values_bytes() + pieces() * Size{sizeof(BlockRanges)} + rounded_bytes();
-  }
+  Size bytes() const { return values_bytes() + pieces() * path_.range_bytes + rounded_bytes(); }
   double nanoseconds_to_fill() const { return 15.0 * rows_ * blocks_; }
 
   // `memory` holds `bytes()`, aligned to a cache line.
@@ -23,11 +25,10 @@ class InputRows {
 
   // Fills a tile of whole blocks from the whole matrix `x`, of floats or of halves. Its first row
   // starts a band.
-  void fill(const CpuPath& path, const Tile& tile, const float* x) const;
-  void fill(const CpuPath& path, const Tile& tile, const uint16_t* x) const;
+  void fill(const Tile& tile, const float* x) const;
+  void fill(const Tile& tile, const uint16_t* x) const;
   // Fills one block of up to a band of rows.
-  void fill_piece(const CpuPath& path, Size first, Size rows, Size block,
-                  Matrix<const float> x) const;
+  void fill_piece(Size first, Size rows, Size block, Matrix<const float> x) const;
 
   CodedRows codes(Size first, Size rows) const {
     const Size piece = first / kBandRows * blocks_;
@@ -46,15 +47,14 @@ class InputRows {
   Size piece_bytes() const { return lanes() * kBlock * (coded_ ? 1 : Size{sizeof(float)}); }
   Size values_bytes() const { return pieces() * piece_bytes(); }
   uint8_t* piece_values(Size piece) const { return memory_ + piece * piece_bytes(); }
-  BlockRanges* ranges(Size piece) const {
-    return reinterpret_cast<BlockRanges*>(memory_ + values_bytes()) + piece;
-  }
+  uint8_t* ranges(Size piece) const { return memory_ + values_bytes() + piece * path_.range_bytes; }
   Size rounded_bytes() const { return rows_ == 1 ? blocks_ * kBlock * Size{sizeof(float)} : 0; }
   float* rounded(Size block) const {
     return rows_ == 1 ? reinterpret_cast<float*>(ranges(pieces())) + block * kBlock : nullptr;
   }
   Size block_length(Size block) const;
 
+  const CpuPath& path_;
   Size rows_, length_, blocks_;
   bool coded_;
   uint8_t* memory_ = nullptr;

@@ -22,8 +22,8 @@ Linear::Linear(const CpuPath& path, const Weight& weight, const Tensor& bias, bo
 }
 
 Size Linear::panel_bytes() const {
-  return std::max<Size>(weight_.view().blocks * kUnpackedBlockBytes,
-                        kBlock * kPanelColumns * sizeof(float));
+  const Size levels = weight_.view().groups * kGroupColumns * (weight_.view().wide ? 2 : 1);
+  return std::max<Size>(levels, kBlock * sizeof(float)) * kPanelColumns;
 }
 
 Matrix<float> Linear::compute(const InputRows& x, const Tile& tile) const {

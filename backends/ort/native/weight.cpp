@@ -64,9 +64,12 @@ void Weight::prepare_for_codes(const CpuPath& path) {
   }
   view_.scale = levels->scale;
   view_.wide = levels->wide;
-  level_sums_.resize(round_up(rows(), kPanelColumns) * view_.blocks);
-  path.sum_levels(view_, level_sums_.data());
-  view_.level_sums = level_sums_.data();
+  takes_codes_ = true;
+  if (path.sum_levels) {
+    level_sums_.resize(round_up(rows(), kPanelColumns) * view_.blocks);
+    path.sum_levels(view_, level_sums_.data());
+    view_.level_sums = level_sums_.data();
+  }
   corrections_.reserve(container_.outliers.size());
   for (Size row = 0; row < rows(); row += kPanelColumns) add_corrections(row / kStripRows);
   view_.corrections = corrections_.data();

@@ -14,7 +14,7 @@ class Weight {
 
   Size rows() const { return container_.rows; }
   Size columns() const { return container_.columns; }
-  bool takes_codes() const { return !level_sums_.empty(); }
+  bool takes_codes() const { return takes_codes_; }
   const WeightView& view() const { return view_; }
 
   float at(Size row, Size column) const;
@@ -46,6 +46,7 @@ class Weight {
   std::vector<int16_t> level_sums_;
   std::vector<Correction> corrections_;
   WeightView view_{};
+  bool takes_codes_ = false;
 };
 
 }  // namespace goboc

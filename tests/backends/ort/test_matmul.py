@@ -8,7 +8,7 @@ import pytest
 from tests.fused import normal
 from tests.weights import distance, matmul_model, random_tensor
 
-# 254 steps over about five deviations give an error of 0.006; rounding the centroids adds a little.
+# Rounding normal inputs gives an error of 0.006 to 0.008; rounding the centroids adds a little.
 CODED, EXACT = 0.012, 2e-6
 
 
@@ -36,42 +36,34 @@ def extreme_weight(bits):
 
 
 @pytest.mark.parametrize("bits", range(2, 8))
-@pytest.mark.parametrize("sign", [1, -1])
-def test_inputs_and_centroids_that_fit_8_bits_are_multiplied_exactly(kernel, bits, sign):
-    """Extreme codes meet extreme levels, which a saturating 16-bit sum would clip.
-
-    Most inputs are small, so that AVX2 keeps steps of 1. Negative ones have codes near 254.
-    """
+def test_inputs_and_centroids_that_fit_8_bits_are_multiplied_exactly(kernel, bits):
+    """Every group holds both extremes in each half of a quad, so every path takes steps of 1."""
     weight = extreme_weight(bits)
-    x = np.random.default_rng(0).integers(0, 12, (20, 256)).astype(np.float32)
-    x[:, ::128], x[:, 1::128] = 254, 90
-    x *= sign
+    x = np.random.default_rng(0).integers(-8, 9, (20, 8, 32)).astype(np.float32)
+    x[..., :8] = 127, 127, -127, 100, -127, 0, 0, 127
+    x[::2] *= -1
+    x = x.reshape(20, 256)
     run = kernel(matmul_model(weight, x))
     for rows in (1, 2, 4, 20):
         assert np.array_equal(run(x=x[:rows]), product(x[:rows], weight))
 
 
 @pytest.mark.parametrize("bits", range(2, 8))
-def test_loud_inputs_overflow_no_sum(kernel, bits):
-    """A row alone is summed in 32 bits on every path. The last rows round up wherever they can."""
-    weight, random = extreme_weight(bits), np.random.default_rng(0)
-    places = np.arange(256)
-    x = np.array(
-        [
-            np.ones(256),
-            *(places % 4 == place for place in range(4)),
-            *((places // 32 == group) & (places % 4 // 2 == group % 2) for group in range(8)),
-            *random.uniform(0.9, 1, (4, 256)),
-            *(np.where(places % 32 < 2 * n, 1, 0.97 + 0.001 * n) for n in range(16)),
-            np.where(places % 32 // 4 == 0, 30.9, 31.51),
-        ],
-        np.float32,
-    )
-    x = np.vstack([x, -x])
+def test_loud_inputs_of_one_sign_overflow_no_sum(kernel, bits):
+    """They meet the outermost levels. AVX2 rounds the last row's codes up, to a sum of 510."""
+    weight, places = extreme_weight(bits), np.arange(256)
+    rows = [
+        np.ones(256),
+        *(places % 4 == place for place in range(4)),
+        *((places // 32 == group) & (places % 4 // 2 == group % 2) for group in range(8)),
+        *np.random.default_rng(0).uniform(0.9, 1, (4, 256)),
+        np.where(np.isin(places % 32, [0, 2]), 30.2, 31.52),
+    ]
+    x = np.array([*rows, *(-1.0 * row for row in rows)], np.float32)
     run = kernel(matmul_model(weight, x))
     together = run(x=x)
-    assert np.array_equal(together, np.vstack([run(x=row[None]) for row in x]))
     np.testing.assert_allclose(together[:, :2], product(x, weight)[:, :2], rtol=0.02)
+    assert np.array_equal(together, np.vstack([run(x=row[None]) for row in x]))
 
 
 @pytest.mark.parametrize("shape", [(1, 1), (1, 129), (129, 1), (17, 33), (31, 127), (48, 256)])

@@ -85,7 +85,7 @@ class Attention : public Op {
     const Size rows = examples * tokens, width = linears[0].outputs(), depth = width / heads_;
     const bool coded = std::all_of(linears, linears + kProjections,
                                    [](const Linear& linear) { return linear.takes_codes(); });
-    InputRows input(rows, linears[0].inputs(), coded);
+    InputRows input(path_, rows, linears[0].inputs(), coded);
     Projections projected(rows, width, depth);
     const Size open_at = input.bytes() + projected.bytes();
     uint8_t* memory = Scratch::of_call().reserve(open_at + examples * Size{sizeof(OpenKeys)});
@@ -114,9 +114,7 @@ class Attention : public Op {
     const Size queries = round_up(count_of(tokens, cuts), kQueryRows);
     const Size parts = count_of(tokens, queries);
 
-    const auto fill_input = [&](Size unit) {
-      input.fill(path_, bands.at(unit, linears[0].inputs()), x);
-    };
+    const auto fill_input = [&](Size unit) { input.fill(bands.at(unit, linears[0].inputs()), x); };
     const auto project = [&](Size unit) {
       const Size place = unit / kProjections;
       const Tile tile = tiles.at(place % tiles.slabs(), place / tiles.slabs());

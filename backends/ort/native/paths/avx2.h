@@ -1,4 +1,4 @@
-// AVX2 with FMA.
+// AVX2 with FMA. It has no `dot`: avx_vnni.cpp adds one, and avx2_product.h does without.
 #pragma once
 
 #include "paths/x86.h"
@@ -9,7 +9,6 @@ namespace {
 struct Avx2 : X86 {
   static constexpr int kLanes = 8, kTileRows = 4, kTileVectors = 2, kPackedRows = 2;
   static constexpr int kTableBits = 4;
-  static constexpr bool kDotSaturates = true;
   using Floats = __m256;
   using Ints = __m256i;
   using Table = __m256i;
@@ -63,11 +62,13 @@ struct Avx2 : X86 {
     return _mm256_blend_epi16(_mm256_castps_si256(a), high, 0xaa);
   }
   // Packing works within 128 bits, which leaves the quads transposed.
+  static Ints in_order(Ints quads) {
+    return _mm256_permutevar8x32_epi32(quads, _mm256_setr_epi32(0, 4, 1, 5, 2, 6, 3, 7));
+  }
   static Ints low_bytes(const Floats* four) {
     const auto byte = [&](int v) { return keep(_mm256_castps_si256(four[v]), 0xff); };
-    const Ints quads = _mm256_packus_epi16(_mm256_packs_epi32(byte(0), byte(1)),
-                                           _mm256_packs_epi32(byte(2), byte(3)));
-    return _mm256_permutevar8x32_epi32(quads, _mm256_setr_epi32(0, 4, 1, 5, 2, 6, 3, 7));
+    return in_order(_mm256_packus_epi16(_mm256_packs_epi32(byte(0), byte(1)),
+                                        _mm256_packs_epi32(byte(2), byte(3))));
   }
 
   static Ints load_ints(const void* from) {
@@ -137,42 +138,6 @@ struct Avx2 : X86 {
     __asm__("" : "+x"(total));
 #endif
     return total;
-  }
-  // Keeps the registers for what a tile's inner loop needs.
-  static void leave_in_memory([[maybe_unused]] void* a, [[maybe_unused]] void* b) {
-#if defined(__GNUC__)
-    __asm__ volatile("" : : "r"(a), "r"(b) : "memory");
-#endif
-  }
-  // Sixteen lanes of 16 bits, which wrap.
-  static Ints splat_short(int32_t a) { return _mm256_set1_epi16(static_cast<int16_t>(a)); }
-  static Ints multiply_shorts(Ints a, Ints b) { return _mm256_mullo_epi16(a, b); }
-  static Ints dot_shorts(Ints total, Ints codes, Ints levels) {
-    return now(_mm256_add_epi16(total, _mm256_maddubs_epi16(codes, levels)));
-  }
-  static Ints widen(Ints shorts) { return _mm256_madd_epi16(shorts, splat_short(1)); }
-  // The most that the sizes of a block's values add up to in one lane of `dot_shorts`, which takes
-  // the first or the last two of each quad in a group. `factor` comes first, so nothing overflows.
-  static float heaviest_lane(const float* block, float factor) {
-    Floats sizes[kGroupsInBlock];
-    for (int group = 0; group < kGroupsInBlock; ++group) {
-      sizes[group] = splat(0);
-      for (int at = 0; at < kGroupColumns; at += kLanes, block += kLanes) {
-        sizes[group] = fma(abs(load(block)), splat(factor), sizes[group]);
-      }
-    }
-    const Floats a = _mm256_hadd_ps(sizes[0], sizes[1]), b = _mm256_hadd_ps(sizes[2], sizes[3]);
-    return highest(add(_mm256_permute2f128_ps(a, b, 0x20), _mm256_permute2f128_ps(a, b, 0x31)));
-  }
-  // Two products are added in 16 bits, which holds 2 * 255 * 64. Wider levels go one at a time.
-  template <bool Wide>
-  static Ints dot(Ints total, Ints codes, Ints levels) {
-    if constexpr (Wide) {
-      total = dot<false>(total, keep(codes, 0x00ff00ff), levels);
-      return dot<false>(total, keep(codes, ~0x00ff00ff), levels);
-    } else {
-      return now(add(total, widen(_mm256_maddubs_epi16(codes, levels))));
-    }
   }
   static Ints dot_pairs(Ints total, Ints a, Ints b) {
     return now(add(total, _mm256_madd_epi16(a, b)));

@@ -9,7 +9,6 @@ namespace {
 struct Avx512 : X86 {
   static constexpr int kLanes = 16, kTileRows = 8, kTileVectors = 2, kPackedRows = 8;
   static constexpr int kTableBits = 4;
-  static constexpr bool kDotSaturates = false;
   using Floats = __m512;
   using Ints = __m512i;
   using Table = __m512i;
@@ -124,7 +123,6 @@ struct Avx512 : X86 {
     }
   }
 
-  template <bool Wide>
   static Ints dot(Ints total, Ints codes, Ints levels) {
     GOBOC_ACCUMULATE("vpdpbusd", _mm512_dpbusd_epi32, total, codes, levels);
     return total;

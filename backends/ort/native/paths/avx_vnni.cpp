@@ -15,9 +15,6 @@ namespace goboc {
 namespace {
 
 struct AvxVnni : Avx2 {
-  static constexpr bool kDotSaturates = false;
-
-  template <bool Wide>
   static Ints dot(Ints total, Ints codes, Ints levels) {
     GOBOC_ACCUMULATE(GOBOC_ENCODING "vpdpbusd", GOBOC_VNNI(dpbusd), total, codes, levels);
     return total;

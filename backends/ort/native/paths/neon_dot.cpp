@@ -10,7 +10,6 @@ namespace {
 struct NeonDot {
   static constexpr int kLanes = 4, kTileRows = 4, kTileVectors = 4, kPackedRows = 2;
   static constexpr int kTableBits = 4, kCodeBias = 128;
-  static constexpr bool kDotSaturates = false;
   using Floats = float32x4_t;
   using Ints = int32x4_t;
   using Table = uint8x16_t;
@@ -110,7 +109,6 @@ struct NeonDot {
     }
   }
 
-  template <bool Wide>
   static Ints dot(Ints total, Ints codes, Ints levels) {
     return vdotq_s32(total, vreinterpretq_s8_s32(codes), vreinterpretq_s8_s32(levels));
   }

@@ -12,9 +12,6 @@ struct Portable {
   static constexpr int kPackedRows = 0;  // the most rows that decode weights in registers
   static constexpr int kTableBits = 7;   // index bits that `look_up` reads
   static constexpr int kCodeBias = 0;    // 128 where `dot` takes signed inputs
-  // Whether byte products end in 16 bits. Levels past ±64 then need `dot<true>`, and the others
-  // the operations on shorts that avx2.h has.
-  static constexpr bool kDotSaturates = false;
 
   struct Floats {
     float at[kLanes];
@@ -154,7 +151,6 @@ struct Portable {
   }
 
   // Each lane gains the dot product of its four codes and four levels. The codes are one quad.
-  template <bool Wide>
   static Ints dot(Ints total, Ints codes, Ints levels) {
     uint8_t inputs[sizeof codes];
     int8_t weights[sizeof levels];

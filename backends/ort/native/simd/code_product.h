@@ -5,7 +5,9 @@
 // block by block in one order, so the tiling never shows in the result.
 #pragma once
 
-#include "simd/short_product.h"
+#include "simd/outliers.h"
+#include "simd/quantize.h"
+#include "simd/unpack.h"
 
 namespace goboc {
 namespace {
@@ -15,7 +17,6 @@ constexpr int kCacheLine = 64;
 // Levels decoded from the planes as they are needed. `Keep` also stores them, for later tiles.
 template <class Isa, int Bits, bool Keep = false>
 struct PackedLevels {
-  static constexpr bool kWide = false;
   static constexpr int kGroupBytes = Planes<Isa, Bits>::kBytes;
 
   Dictionary<Isa, Bits> dictionary;
@@ -55,9 +56,8 @@ struct PackedLevels {
 };
 
 // Levels that `unpack_levels` wrote. Each tile also fetches a part of the next panel.
-template <class Isa, bool Wide>
+template <class Isa>
 struct UnpackedLevels {
-  static constexpr bool kWide = Wide;
   static constexpr int kVectorBytes = Isa::kLanes * 4;
   static constexpr int kGroupBytes = kQuadsInGroup * Isa::kTileVectors * kVectorBytes;
   static constexpr int kLines = 2;
@@ -99,7 +99,7 @@ GOBOC_KERNEL void code_tile(const CodedRows& x, Size first_row, const WeightView
   constexpr int kVectors = Isa::kTileVectors, kLanes = Isa::kLanes;
   const Size blocks = weight.blocks, band = first_row / kBandRows, lane = first_row % kBandRows;
   const uint8_t* codes = x.codes + band * blocks * kBlock * kBandRows + 4 * lane;
-  const BlockRanges* range = x.ranges + band * blocks;
+  const BlockRanges* range = static_cast<const BlockRanges*>(x.ranges) + band * blocks;
   const int16_t* sums = weight.level_sums + column / kStripRows * blocks * kStripRows;
   Levels source(weight, column, unpacked, first_row / Isa::kTileRows);
 
@@ -128,7 +128,7 @@ GOBOC_KERNEL void code_tile(const CodedRows& x, Size first_row, const WeightView
           const auto inputs = Isa::splat_quad(codes + 4 * row.value);
           unroll<kVectors>([&](auto v) {
             auto& dot = dots[row.value][v.value];
-            dot = Isa::template dot<Levels::kWide>(dot, inputs, levels[v.value]);
+            dot = Isa::dot(dot, inputs, levels[v.value]);
           });
         });
         codes += 4 * kBandRows;
@@ -160,37 +160,33 @@ GOBOC_KERNEL void code_tile(const CodedRows& x, Size first_row, const WeightView
 template <class Isa, class Levels, class FirstLevels = Levels>
 void code_tiles(const CodedRows& x, const WeightView& weight, Size column, const float* bias,
                 Matrix<float> out, uint8_t* unpacked) {
-  for_each_band<Isa>(x, weight, column, bias, [&](Size band, const float* start) {
-    for (int at = 0; at < kPanelColumns; at += kTileColumns<Isa>) {
-      const TileOutputs outputs{column + at, start + at, {out.data + at, out.stride}};
-      uint8_t* levels = unpacked + at * weight.groups * kGroupColumns;
-      for (Size row = band; row < at_most(band + kBandRows, x.rows); row += Isa::kTileRows) {
-        if (row == 0 && !std::is_same_v<Levels, FirstLevels>) {
-          code_tile<Isa, Isa::kTileRows, FirstLevels>(x, row, weight, levels, outputs);
-          continue;
+  for_each_band<Isa, RangedInputs<Isa>>(
+      x, weight, column, bias, [&](Size band, const float* start) {
+        for (int at = 0; at < kPanelColumns; at += kTileColumns<Isa>) {
+          const TileOutputs outputs{column + at, start + at, {out.data + at, out.stride}};
+          uint8_t* levels = unpacked + at * weight.groups * kGroupColumns;
+          for (Size row = band; row < at_most(band + kBandRows, x.rows); row += Isa::kTileRows) {
+            if (row == 0 && !std::is_same_v<Levels, FirstLevels>) {
+              code_tile<Isa, Isa::kTileRows, FirstLevels>(x, row, weight, levels, outputs);
+              continue;
+            }
+            with_pairs_of_rows<Isa>(x.rows - row, [&](auto rows) {
+              code_tile<Isa, decltype(rows)::value, Levels>(x, row, weight, levels, outputs);
+            });
+          }
         }
-        with_pairs_of_rows<Isa>(x.rows - row, [&](auto rows) {
-          code_tile<Isa, decltype(rows)::value, Levels>(x, row, weight, levels, outputs);
-        });
-      }
-    }
-  });
+      });
 }
 
 template <class Isa>
 void multiply_codes(const CodedRows& x, const WeightView& weight, Size column, const float* bias,
                     Matrix<float> out, uint8_t* scratch) {
-  using Unpacked = UnpackedLevels<Isa, Isa::kDotSaturates>;
+  using Unpacked = UnpackedLevels<Isa>;
   constexpr bool kWholeTilesDecode = Isa::kPackedRows == Isa::kTileRows;
-  const bool is_narrow = weight.bits <= 4 && !weight.wide;
-  if (is_narrow && (kWholeTilesDecode || Isa::kDotSaturates || x.rows <= Isa::kPackedRows)) {
+  if (weight.bits <= 4 && (kWholeTilesDecode || x.rows <= Isa::kPackedRows)) {
     return with_constant<2, 4>(weight.bits, [&](auto bits) {
       constexpr int kBits = decltype(bits)::value;
-      if constexpr (Isa::kDotSaturates) {
-        if (x.rows > Isa::kPackedRows) {
-          return short_tiles<Isa, kBits>(x, weight, column, bias, out, scratch);
-        }
-      } else if constexpr (kWholeTilesDecode) {
+      if constexpr (kWholeTilesDecode) {
         using First = PackedLevels<Isa, kBits, true>;
         if (x.rows > Isa::kTileRows) {
           return code_tiles<Isa, Unpacked, First>(x, weight, column, bias, out, scratch);

@@ -35,9 +35,10 @@ GOBOC_KERNEL void correct_row(const float* rounded, Corrections corrections, flo
 }
 
 // Writes [Rows][kPanelColumns]. Lanes hold the rows until the final transposes.
-template <class Isa, int Rows>
-GOBOC_KERNEL void start_rows(const uint8_t* codes, const BlockRanges* ranges, Size blocks,
-                             Corrections corrections, const float* bias, float* start) {
+template <class Isa, class Inputs, int Rows>
+GOBOC_KERNEL void start_rows(const uint8_t* codes, const typename Inputs::Ranges* ranges,
+                             Size blocks, Corrections corrections, const float* bias,
+                             float* start) {
   constexpr int kLanes = Isa::kLanes;
   alignas(64) float totals[kPanelColumns * Rows];
   unroll<kPanelColumns>([&](auto output) {
@@ -50,16 +51,13 @@ GOBOC_KERNEL void start_rows(const uint8_t* codes, const BlockRanges* ranges, Si
     const size_t input = correction.place >> 8;
     // From the input's own byte of the quad, so the last load passes the band by up to 3 bytes.
     const uint8_t* quads = codes + (input & ~3) * kBandRows + (input & 3);
-    const BlockRanges* range = ranges + input / kBlock;
+    const auto* range = ranges + input / kBlock;
     float* total = totals + correction.place % kPanelColumns * Rows;
     const auto excess = Isa::splat(correction.excess);
     unroll<Rows / kLanes>([&](auto v) {
       const int row = v.value * kLanes, band = row / kBandRows, lane = row % kBandRows;
-      const auto code =
-          Isa::byte_of(Isa::load_ints(quads + band * blocks * kBlock * kBandRows + 4 * lane), 0);
-      const BlockRanges& own = range[band * blocks];
-      const auto steps = Isa::to_floats(Isa::add(code, Isa::load_ints(own.minus_zero + lane)));
-      const auto x = Isa::mul(steps, Isa::load(own.scale + lane));
+      const auto own = Isa::load_ints(quads + band * blocks * kBlock * kBandRows + 4 * lane);
+      const auto x = Inputs::values(own, range[band * blocks], input, lane);
       Isa::store(total + row, Isa::fma(x, excess, Isa::load(total + row)));
     });
   }
@@ -67,21 +65,22 @@ GOBOC_KERNEL void start_rows(const uint8_t* codes, const BlockRanges* ranges, Si
 }
 
 // Calls `body(first row, start)` for each band of a panel. `start` is [kBandRows][kPanelColumns].
-template <class Isa, class Body>
+template <class Isa, class Inputs, class Body>
 inline void for_each_band(const CodedRows& x, const WeightView& weight, Size column,
                           const float* bias, Body&& body) {
   const Corrections corrections(weight, column, kPanelColumns);
+  const auto* ranges = static_cast<const typename Inputs::Ranges*>(x.ranges);
   // Two bands share the work of finding each outlier's place.
   constexpr Size kStartRows = 2 * kBandRows;
   alignas(64) float starts[kStartRows * kPanelColumns];
   for (Size band = 0; band < x.rows; band += kBandRows) {
     if (band % kStartRows == 0) {
       const Size left = x.rows - band, piece = band / kBandRows * weight.blocks;
-      const auto start = left <= Isa::kLanes ? start_rows<Isa, Isa::kLanes>
-                         : left <= kBandRows ? start_rows<Isa, kBandRows>
-                                             : start_rows<Isa, kStartRows>;
-      start(x.codes + piece * kBlock * kBandRows, x.ranges + piece, weight.blocks, corrections,
-            bias, starts);
+      const auto start = left <= Isa::kLanes ? start_rows<Isa, Inputs, Isa::kLanes>
+                         : left <= kBandRows ? start_rows<Isa, Inputs, kBandRows>
+                                             : start_rows<Isa, Inputs, kStartRows>;
+      start(x.codes + piece * kBlock * kBandRows, ranges + piece, weight.blocks, corrections, bias,
+            starts);
     }
     body(band, starts + band % kStartRows * kPanelColumns);
   }

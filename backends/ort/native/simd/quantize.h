@@ -11,9 +11,11 @@ namespace {
 // 254 steps leave room for rounding the zero point, so no code needs clamping.
 constexpr float kStep = 1.0f / 254;
 
-// Where sums are 16 bits, the 16 inputs of one may add up to this many steps. With half a step of
-// rounding each, that is 511, and 511 * 64 fits.
-constexpr float kStepsInShortSum = 503;
+// For each row of a band, an input is (code + minus_zero) * scale.
+struct BlockRanges {
+  float scale[kBandRows];
+  int32_t minus_zero[kBandRows];
+};
 
 // How the rows of a block become codes: round(x * factor + offset).
 struct Coding {
@@ -37,13 +39,9 @@ inline void find_extremes(const float* x, float& lowest, float& highest) {
 }
 
 template <class Isa>
-inline void choose_coding(int row, const float* x, float lowest, float highest, BlockRanges& ranges,
+inline void choose_coding(int row, float lowest, float highest, BlockRanges& ranges,
                           Coding& coding) {
-  float scale = highest * kStep - lowest * kStep;
-  if constexpr (Isa::kDotSaturates) {
-    const float least = Isa::heaviest_lane(x, 1 / kStepsInShortSum);
-    scale = least > scale ? least : scale;
-  }
+  const float scale = highest * kStep - lowest * kStep;
   const bool usable = scale >= FLT_MIN && scale <= FLT_MAX;
   const float factor = usable ? 1 / scale : 0;
   const int zero_point = (usable ? static_cast<int>(0.75f - lowest * factor) : 0) - Isa::kCodeBias;
@@ -65,10 +63,48 @@ inline void code_row(const float* x, float factor, float offset, uint8_t* codes)
   }
 }
 
-// The steps are separate loops, so that the rows' long chains of latency overlap.
 template <class Isa>
+struct RangedInputs {
+  using Ranges = BlockRanges;
+
+  // One input of a vector of rows from `lane`. Each 32 bits of `codes` start with a row's code.
+  static typename Isa::Floats values(typename Isa::Ints codes, const BlockRanges& ranges, size_t,
+                                     int lane) {
+    const auto steps = Isa::add(Isa::byte_of(codes, 0), Isa::load_ints(ranges.minus_zero + lane));
+    return Isa::mul(Isa::to_floats(steps), Isa::load(ranges.scale + lane));
+  }
+
+  // The steps are separate loops, so that the rows' long chains of latency overlap.
+  static void code(Matrix<const float> x, int rows, uint8_t* by_row, BlockRanges& ranges) {
+    float lowest[kBandRows], highest[kBandRows];
+    Coding coding;
+    ranges = {};
+    for (int row = 0; row < rows; ++row) {
+      find_extremes<Isa>(x.data + row * x.stride, lowest[row], highest[row]);
+    }
+    for (int row = 0; row < rows; ++row) {
+      choose_coding<Isa>(row, lowest[row], highest[row], ranges, coding);
+    }
+    for (int row = 0; row < rows; ++row) {
+      code_row<Isa>(x.data + row * x.stride, coding.factor[row], coding.offset[row],
+                    by_row + row * kBlock);
+    }
+  }
+
+  // What the codes of a row alone stand for, as `values` gives it.
+  static void decode(const uint8_t* codes, const BlockRanges& ranges, float* rounded) {
+    using Code = std::conditional_t<Isa::kCodeBias == 0, uint8_t, int8_t>;
+    const float scale = ranges.scale[0];
+    const int32_t minus_zero = ranges.minus_zero[0];
+    for (int at = 0; at < kBlock; ++at) {
+      rounded[at] = static_cast<float>(static_cast<Code>(codes[at]) + minus_zero) * scale;
+    }
+  }
+};
+
+template <class Isa, class Inputs>
 GOBOC_KERNEL void quantize(Matrix<const float> x, int rows, int length, uint8_t* codes,
-                           BlockRanges& ranges, float* rounded) {
+                           void* ranges, float* rounded) {
   alignas(64) float padded[kBandRows * kBlock];
   if (length < kBlock) {
     std::memset(padded, 0, rows * kBlock * sizeof(float));
@@ -77,32 +113,13 @@ GOBOC_KERNEL void quantize(Matrix<const float> x, int rows, int length, uint8_t*
     }
     x = {padded, kBlock};
   }
-  float lowest[kBandRows], highest[kBandRows];
-  Coding coding;
-  ranges = {};
-  for (int row = 0; row < rows; ++row) {
-    find_extremes<Isa>(x.data + row * x.stride, lowest[row], highest[row]);
-  }
-  for (int row = 0; row < rows; ++row) {
-    choose_coding<Isa>(row, x.data + row * x.stride, lowest[row], highest[row], ranges, coding);
-  }
-  if (rounded) {
-    using Code = std::conditional_t<Isa::kCodeBias == 0, uint8_t, int8_t>;
-    alignas(64) uint8_t alone[kBlock];
-    code_row<Isa>(x.data, coding.factor[0], coding.offset[0], alone);
-    const float scale = ranges.scale[0];
-    const int32_t minus_zero = ranges.minus_zero[0];
-    for (int at = 0; at < kBlock; ++at) {
-      rounded[at] = static_cast<float>(static_cast<Code>(alone[at]) + minus_zero) * scale;
-    }
-    std::memcpy(codes, alone, kBlock);
-    return;
-  }
-
   alignas(64) uint8_t by_row[kBandRows * kBlock];
-  for (int row = 0; row < rows; ++row) {
-    code_row<Isa>(x.data + row * x.stride, coding.factor[row], coding.offset[row],
-                  by_row + row * kBlock);
+  auto& own = *static_cast<typename Inputs::Ranges*>(ranges);
+  Inputs::code(x, rows, by_row, own);
+  if (rounded) {
+    Inputs::decode(by_row, own, rounded);
+    std::memcpy(codes, by_row, kBlock);
+    return;
   }
   std::memset(by_row + rows * kBlock, 0, (kBandRows - rows) * kBlock);
   for (int at = 0; at < kBlock; at += 64) {

@@ -10,11 +10,14 @@ namespace goboc {
 namespace {
 
 template <class Isa>
-constexpr CpuPath routines() {
-  return {sum_levels<Isa>,
-          quantize<Isa>,
-          multiply_codes<Isa>,
-          multiply_row<Isa>,
+constexpr CodeRoutines by_dot_products() {
+  return {sizeof(BlockRanges), sum_levels<Isa>, quantize<Isa, RangedInputs<Isa>>,
+          multiply_codes<Isa>, multiply_row<Isa>};
+}
+
+template <class Isa>
+constexpr CpuPath routines(CodeRoutines codes = by_dot_products<Isa>()) {
+  return {codes,
           expand<Isa>,
           multiply_panel<Isa, FloatElements<Isa>, true>,
           attend<Isa, PairOperands<Isa>>,

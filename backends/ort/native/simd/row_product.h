@@ -5,6 +5,7 @@
 #pragma once
 
 #include "simd/outliers.h"
+#include "simd/quantize.h"
 #include "simd/unpack.h"
 
 namespace goboc {
@@ -13,7 +14,17 @@ namespace {
 // Bytes that prefetching runs ahead of each stream.
 constexpr Size kPlanesAhead = 8192, kSumsAhead = 256;
 
-template <class Isa, int Bits, bool Wide>
+// out = start + totals * scale
+template <class Isa>
+inline void finish_strip(const typename Isa::Floats* totals, float scale, const float* start,
+                         float* out) {
+  unroll<kStripRows / Isa::kLanes>([&](auto v) {
+    const int at = v.value * Isa::kLanes;
+    Isa::store(out + at, Isa::fma(totals[v.value], Isa::splat(scale), Isa::load(start + at)));
+  });
+}
+
+template <class Isa, int Bits>
 GOBOC_KERNEL void row_strips(const CodedRows& x, const WeightView& weight, Size column,
                              Size columns, const float* start, float* out) {
   constexpr int kLanes = Isa::kLanes, kVectors = kStripRows / kLanes;
@@ -25,7 +36,7 @@ GOBOC_KERNEL void row_strips(const CodedRows& x, const WeightView& weight, Size 
   const int16_t* sums = weight.level_sums + column * weight.blocks;
   for (Size strip = 0; strip < columns; strip += kStripRows) {
     const uint8_t* codes = x.codes;
-    const BlockRanges* range = x.ranges;
+    const auto* range = static_cast<const BlockRanges*>(x.ranges);
     typename Isa::Floats totals[kVectors];
     unroll<kVectors>([&](auto v) { totals[v.value] = Isa::splat(0); });
     for (Size left = groups; left > 0; left -= kGroupsInBlock, ++range, sums += kStripRows) {
@@ -43,9 +54,8 @@ GOBOC_KERNEL void row_strips(const CodedRows& x, const WeightView& weight, Size 
           packed.load(planes + v.value * kLanes * 4);
           unroll<kQuadsInGroup>([&](auto quad) {
             auto& dot = dots[quad.value % kChains][decltype(v)::value];
-            dot =
-                Isa::template dot<Wide>(dot, Isa::splat_quad(codes + 4 * quad.value),
-                                        dictionary.template look_up<decltype(quad)::value>(packed));
+            dot = Isa::dot(dot, Isa::splat_quad(codes + 4 * quad.value),
+                           dictionary.template look_up<decltype(quad)::value>(packed));
           });
         });
         planes += Planes<Isa, Bits>::kBytes;
@@ -58,17 +68,14 @@ GOBOC_KERNEL void row_strips(const CodedRows& x, const WeightView& weight, Size 
             Isa::fma(Isa::to_floats(dot), Isa::splat(range->scale[0]), totals[v.value]);
       });
     }
-    unroll<kVectors>([&](auto v) {
-      const Size at = strip + v.value * kLanes;
-      Isa::store(out + at,
-                 Isa::fma(totals[v.value], Isa::splat(weight.scale), Isa::load(start + at)));
-    });
+    finish_strip<Isa>(totals, weight.scale, start + strip, out + strip);
   }
 }
 
-template <class Isa>
-void multiply_row(const CodedRows& x, const WeightView& weight, Size column, Size columns,
-                  const float* bias, float* out) {
+// Calls `multiply(start)` with the values that the outputs start at.
+template <class Isa, class Multiply>
+inline void from_row_start(const CodedRows& x, const WeightView& weight, Size column, Size columns,
+                           const float* bias, float* out, Multiply&& multiply) {
   alignas(64) float totals[kBlock];
   float* const start = totals + column % kBlock;
   const Size padded = padded_to_panel(columns);
@@ -76,10 +83,16 @@ void multiply_row(const CodedRows& x, const WeightView& weight, Size column, Siz
   correct_row<Isa>(x.rounded, {weight, column, columns}, totals);
   // A last panel may have one strip, and GELU reads the other too.
   std::memset(out + padded - kStripRows, 0, kStripRows * sizeof(float));
-  with_constant<2, 7>(weight.bits, [&](auto bits) {
-    constexpr int kBits = decltype(bits)::value;
-    (weight.wide ? row_strips<Isa, kBits, Isa::kDotSaturates>
-                 : row_strips<Isa, kBits, false>)(x, weight, column, columns, start, out);
+  multiply(start);
+}
+
+template <class Isa>
+void multiply_row(const CodedRows& x, const WeightView& weight, Size column, Size columns,
+                  const float* bias, float* out) {
+  from_row_start<Isa>(x, weight, column, columns, bias, out, [&](const float* start) {
+    with_constant<2, 7>(weight.bits, [&](auto bits) {
+      row_strips<Isa, decltype(bits)::value>(x, weight, column, columns, start, out);
+    });
   });
 }
 

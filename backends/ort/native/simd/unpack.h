@@ -103,7 +103,7 @@ GOBOC_KERNEL void sum_levels_of(const WeightView& weight, int16_t* sums) {
         planes.load(from + group * planes.kBytes);
         unroll<kQuadsInGroup>([&](auto quad) {
           const auto levels = dictionary.template look_up<decltype(quad)::value>(planes);
-          total = Isa::template dot<false>(total, ones, levels);
+          total = Isa::dot(total, ones, levels);
         });
       }
       int32_t lanes[Isa::kLanes];

@@ -48,9 +48,9 @@ void repair_checksum(Blob& blob) {
 void multiply(const CpuPath& path, const Linear& linear, Size rows, bool coded) {
   std::vector<float> x(rows * linear.inputs());
   std::iota(x.begin(), x.end(), -100.0f);
-  InputRows input(rows, linear.inputs(), coded);
+  InputRows input(path, rows, linear.inputs(), coded);
   input.place_at(Scratch::of_call().reserve(input.bytes()));
-  input.fill(path, {0, rows, 0, linear.inputs()}, x.data());
+  input.fill({0, rows, 0, linear.inputs()}, x.data());
   const Tiling tiles(rows, slab_rows(rows), linear.outputs());
   for (Size unit = 0; unit < tiles.units(); ++unit) linear.compute(input, tiles[unit]);
 }

@@ -1,0 +1,230 @@
+// The 8-bit product without VNNI, where widening a byte product costs as much as making it.
+//
+// So a chain's products are added in 16 bits and widened once, by a multiply-add that also applies
+// the chain's multiple. The additions wrap on the way, and end in range. Integer sums are exact and
+// floats are added block by block in one order, so the tiling never shows in the result.
+#pragma once
+
+#include "paths/avx2_codes.h"
+#include "simd/row_product.h"
+
+namespace goboc {
+namespace {
+
+constexpr int kVectorBytes = sizeof(__m256i), kStripVectors = kStripRows / Avx2::kLanes;
+
+// Raised levels. Wide ones come as two terms, each in the range of the others.
+template <int Bits, bool Wide>
+struct RaisedLevels : Dictionary<Avx2, Bits> {
+  static constexpr int kTerms = Wide ? 2 : 1;
+
+  explicit RaisedLevels(const WeightView& weight) : Dictionary<Avx2, Bits>(weight) {
+    if constexpr (!Wide) {
+      this->low = _mm256_add_epi8(this->low, Avx2::splat_byte(kLevelOffset));
+      this->high = _mm256_add_epi8(this->high, Avx2::splat_byte(kLevelOffset));
+    }
+  }
+
+  // Calls `take(quad, term, levels)` for one vector of one group.
+  template <class Take>
+  void visit(const uint8_t* from, Take&& take) const {
+    Planes<Avx2, Bits> planes;
+    planes.load(from);
+    unroll<kQuadsInGroup>([&](auto quad) {
+      const __m256i levels = this->template look_up<decltype(quad)::value>(planes);
+      if constexpr (Wide) {
+        const __m256i raised = _mm256_add_epi8(levels, Avx2::splat_byte(2 * kLevelOffset));
+        const __m256i half = _mm256_avg_epu8(raised, Avx2::splat_int(0));
+        take(quad.value, 0, half);
+        take(quad.value, 1, _mm256_sub_epi8(raised, half));
+      } else {
+        take(quad.value, 0, levels);
+      }
+    });
+  }
+};
+
+// Calls `body(Constant<bits>, Constant<wide>)`.
+template <class Body>
+inline void with_levels_of(const WeightView& weight, Body&& body) {
+  if (weight.wide) {
+    with_constant<2, 7>(weight.bits, [&](auto bits) { body(bits, Constant<true>{}); });
+  } else {
+    with_constant<2, 4>(weight.bits, [&](auto bits) { body(bits, Constant<false>{}); });
+  }
+}
+
+inline __m256i splat_pair(const int16_t* pair) {
+  return Avx2::splat_quad(reinterpret_cast<const uint8_t*>(pair));
+}
+
+inline __m256i add_to_chains(__m256i chains, __m256i levels, __m256i codes) {
+  return Avx2::now(_mm256_add_epi16(chains, _mm256_maddubs_epi16(levels, codes)));
+}
+
+// Writes some groups of a strip as [group][term][quad][vector], and fetches the next panel's.
+template <int Bits, bool Wide>
+GOBOC_KERNEL void unpack_raised(const WeightView& weight, const uint8_t* from, Size groups,
+                                uint8_t* to) {
+  using Levels = RaisedLevels<Bits, Wide>;
+  constexpr int kPackedBytes = Planes<Avx2, Bits>::kBytes;
+  const Levels raised(weight);
+  const Size next_panel = kPanelColumns / kStripRows * weight.groups * kPackedBytes;
+  for (; groups > 0; --groups, from += kPackedBytes) {
+    unroll<Bits>([&](auto line) { Avx2::prefetch(from, next_panel + line.value * kPlaneBytes); });
+    unroll<kStripVectors>([&](auto v) {
+      raised.visit(from + v.value * kVectorBytes, [&](int quad, int term, __m256i levels) {
+        const int vector = (term * kQuadsInGroup + quad) * kStripVectors + decltype(v)::value;
+        Avx2::store_ints(to + vector * kVectorBytes, levels);
+      });
+    });
+    to += Levels::kTerms * kGroupColumns * kStripRows;
+  }
+}
+
+// totals = earlier + the product of one block and a strip, for `Rows` rows of a band from `lane`.
+template <int Rows, int Terms>
+GOBOC_KERNEL void chain_tile(const uint8_t* codes, const ChainSteps& steps, Size lane,
+                             const uint8_t* levels, Size groups, const float* earlier,
+                             float* totals) {
+  __m256i dots[Rows][kStripVectors];
+  const auto each = [](auto&& body) {
+    unroll<Rows * kStripVectors>(
+        [&](auto i) { body(i.value / kStripVectors, i.value % kStripVectors); });
+  };
+  each([&](int row, int v) { dots[row][v] = Avx2::splat_int(0); });
+  for (Size pass = 0; pass < groups * Terms; ++pass) {
+    const Size group = pass / Terms;
+    const uint8_t* quads = codes + group * kGroupColumns * kBandRows + 4 * lane;
+    __m256i chains[Rows][kStripVectors];
+    each([&](int row, int v) { chains[row][v] = splat_pair(steps.starts[group][lane + row]); });
+    unroll<kQuadsInGroup>([&](auto) {
+      const __m256i weights[] = {Avx2::load_ints(levels), Avx2::load_ints(levels + kVectorBytes)};
+      each([&](int row, int v) {
+        chains[row][v] =
+            add_to_chains(chains[row][v], weights[v], Avx2::splat_quad(quads + 4 * row));
+      });
+      levels += sizeof weights;
+      quads += 4 * kBandRows;
+    });
+    each([&](int row, int v) {
+      const __m256i multiples = splat_pair(steps.multiples[group][lane + row]);
+      dots[row][v] = Avx2::add(dots[row][v], _mm256_madd_epi16(chains[row][v], multiples));
+    });
+  }
+  unroll<Rows>([&](auto row) {
+    const __m256 scale = Avx2::splat(steps.scale[lane + row.value]);
+    unroll<kStripVectors>([&](auto v) {
+      const Size at = (lane + row.value) * kPanelColumns + v.value * Avx2::kLanes;
+      const __m256 dot = Avx2::to_floats(dots[row.value][v.value]);
+      Avx2::store(totals + at, Avx2::fma(dot, scale, Avx2::load(earlier + at)));
+    });
+  });
+}
+
+// out = start + totals * scale
+inline void finish_band(const float* totals, float scale, const float* start, Size rows,
+                        Matrix<float> out) {
+  for (Size row = 0; row < rows; ++row) {
+    unroll<kPanelColumns / Avx2::kLanes>([&](auto v) {
+      const Size column = v.value * Avx2::kLanes, at = row * kPanelColumns + column;
+      Avx2::store(out.data + row * out.stride + column,
+                  Avx2::fma(Avx2::load(totals + at), Avx2::splat(scale), Avx2::load(start + at)));
+    });
+  }
+}
+
+// A band goes block by block, so that what its tiles share stays in the nearest cache. The first
+// band decodes each block as it comes to it.
+template <int Bits, bool Wide>
+void chain_panel(const CodedRows& x, const WeightView& weight, Size column, const float* bias,
+                 Matrix<float> out, uint8_t* unpacked) {
+  constexpr int kTerms = RaisedLevels<Bits, Wide>::kTerms;
+  const uint8_t* const strips[] = {first_plane(weight, column),
+                                   first_plane(weight, column + kStripRows)};
+  alignas(64) static constexpr float kZeros[kBandRows * kPanelColumns] = {};
+  alignas(64) float totals[kBandRows * kPanelColumns];
+  for_each_band<Avx2, ChainedInputs>(x, weight, column, bias, [&](Size band, const float* start) {
+    const Size rows = at_most(x.rows - band, kBandRows);
+    Size piece = band / kBandRows * weight.blocks;
+    uint8_t* levels = unpacked;
+    for (Size group = 0; group < weight.groups; group += kGroupsInBlock, ++piece) {
+      const uint8_t* codes = x.codes + piece * kBlock * kBandRows;
+      const ChainSteps& steps = static_cast<const ChainSteps*>(x.ranges)[piece];
+      const Size groups = at_most(weight.groups - group, kGroupsInBlock);
+      for (int strip = 0; strip < kPanelColumns / kStripRows; ++strip) {
+        const uint8_t* packed = strips[strip] + group * Planes<Avx2, Bits>::kBytes;
+        float* const own = totals + strip * kStripRows;
+        if (band == 0) unpack_raised<Bits, Wide>(weight, packed, groups, levels);
+        for (Size lane = 0; lane < rows; lane += Avx2::kTileRows) {
+          with_pairs_of_rows<Avx2>(rows - lane, [&](auto count) {
+            chain_tile<decltype(count)::value, kTerms>(codes, steps, lane, levels, groups,
+                                                       group ? own : kZeros, own);
+          });
+        }
+        if (x.rows > kBandRows) levels += groups * kTerms * kGroupColumns * kStripRows;
+      }
+    }
+    finish_band(totals, weight.scale, start, rows, {out.data + band * out.stride, out.stride});
+  });
+}
+
+// A row alone decodes in registers, a strip at a time.
+template <int Bits, bool Wide>
+GOBOC_KERNEL void chain_row(const CodedRows& x, const WeightView& weight, Size column, Size columns,
+                            const float* start, float* out) {
+  using Levels = RaisedLevels<Bits, Wide>;
+  const Levels raised(weight);
+  const Size groups = weight.groups;
+  const uint8_t* planes = first_plane(weight, column);
+  for (Size strip = 0; strip < columns; strip += kStripRows) {
+    const uint8_t* codes = x.codes;
+    const auto* steps = static_cast<const ChainSteps*>(x.ranges);
+    __m256 totals[kStripVectors] = {};
+    for (Size left = groups; left > 0; left -= kGroupsInBlock, ++steps) {
+      __m256i dots[kStripVectors] = {};
+      for (Size group = 0; group < at_most(left, kGroupsInBlock); ++group) {
+        unroll<Bits>([&](auto i) { Avx2::prefetch(planes, kPlanesAhead + i.value * kPlaneBytes); });
+        unroll<kStripVectors>([&](auto v) {
+          __m256i chains[Levels::kTerms];
+          for (__m256i& term : chains) term = splat_pair(steps->starts[group][0]);
+          raised.visit(planes + v.value * kVectorBytes, [&](int quad, int term, __m256i levels) {
+            chains[term] = add_to_chains(chains[term], levels, Avx2::splat_quad(codes + 4 * quad));
+          });
+          for (const __m256i& term : chains) {
+            const __m256i dot = _mm256_madd_epi16(term, splat_pair(steps->multiples[group][0]));
+            dots[v.value] = Avx2::add(dots[v.value], dot);
+          }
+        });
+        planes += Planes<Avx2, Bits>::kBytes;
+        codes += kGroupColumns;
+      }
+      unroll<kStripVectors>([&](auto v) {
+        totals[v.value] = Avx2::fma(Avx2::to_floats(dots[v.value]), Avx2::splat(steps->scale[0]),
+                                    totals[v.value]);
+      });
+    }
+    finish_strip<Avx2>(totals, weight.scale, start + strip, out + strip);
+  }
+}
+
+void multiply_chains(const CodedRows& x, const WeightView& weight, Size column, const float* bias,
+                     Matrix<float> out, uint8_t* scratch) {
+  with_levels_of(weight, [&](auto bits, auto wide) {
+    chain_panel<decltype(bits)::value, decltype(wide)::value>(x, weight, column, bias, out,
+                                                              scratch);
+  });
+}
+
+void multiply_row_of_chains(const CodedRows& x, const WeightView& weight, Size column, Size columns,
+                            const float* bias, float* out) {
+  from_row_start<Avx2>(x, weight, column, columns, bias, out, [&](const float* start) {
+    with_levels_of(weight, [&](auto bits, auto wide) {
+      chain_row<decltype(bits)::value, decltype(wide)::value>(x, weight, column, columns, start,
+                                                              out);
+    });
+  });
+}
+
+}  // namespace
+}  // namespace goboc
