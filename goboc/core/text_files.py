@@ -35,7 +35,7 @@ def read_text(
 ) -> str:
     """The text, with "\\n" for every line end and no byte-order mark. Faults raise `error`.
 
-    A byte-order mark overrules `encoding`. `remedy` is the advice for a file in another one.
+    `encoding` is for a file that is not plainly Unicode. `remedy` is the advice for such a file.
     """
     try:
         with path.open("rb") as file:
@@ -44,13 +44,19 @@ def read_text(
         raise error(f"cannot read {path}: {cause.strerror or cause}; check the path") from cause
     if len(data) > limit:
         raise error(f"{path} is larger than the limit of {limit >> 20} MiB; give a smaller file")
+    not_text = error(f"{path} is not a text file; check the path, or save it as UTF-8")
+    known = _known_encoding(data, encoding)
     try:
-        text = _decode(data, path, encoding, remedy).rstrip("\0\x1a")
+        text = (data.decode(known) if known else _guess(data, path, remedy)).rstrip("\0\x1a")
     except UnicodeError as cause:
+        if known and known != encoding:
+            raise error(f"{path} is damaged {known.upper()}{_place(cause)}; repair it") from cause
+        if b"\0" in data.rstrip(b"\0") and not known:
+            raise not_text from cause
         tried = encoding or "UTF-8, UTF-16 or Windows-1252"
         raise error(f"{path} is not text in {tried}{_place(cause)}; {remedy}") from cause
     if text.count("\0") * _CHARACTERS_PER_STRAY_NUL > len(text):
-        raise error(f"{path} is not a text file; check the path, or save it as UTF-8")
+        raise not_text
     return _normalized(text)
 
 
@@ -96,9 +102,17 @@ def _wide_or_marked(data: bytes) -> str | None:
     return None
 
 
-def _decode(data: bytes, path: Path, named: str | None, remedy: str) -> str:
-    if encoding := _marked(data) or named or _wide_or_marked(data):
-        return data.decode(encoding)
+def _known_encoding(data: bytes, named: str | None) -> str | None:
+    """One name serves all of a command's files, so it yields to what a file shows of itself."""
+    if named and codecs.lookup(named).name.startswith("utf-"):
+        return _marked(data) or named
+    if encoding := _wide_or_marked(data):
+        return encoding
+    is_utf8 = not data.isascii() and not _STRAY_BYTES.search(data.decode(errors="surrogateescape"))
+    return "utf-8" if is_utf8 else named
+
+
+def _guess(data: bytes, path: Path, remedy: str) -> str:
     try:
         return data.decode()
     except UnicodeDecodeError as fault:

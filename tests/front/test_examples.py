@@ -81,7 +81,7 @@ def test_a_windows_code_page_is_read_with_a_warning(tmp_path):
     [("Собака бежит", "cp1251"), ("これはペンです", "shift_jis"), ("Żółć i łąka", "cp1250")],
 )
 def test_a_named_code_page(tmp_path, text, encoding):
-    for saved_as in (encoding, "utf-8-sig", "utf-16"):
+    for saved_as in (encoding, "utf-8", "utf-8-sig", "utf-16"):
         (tmp_path / "a.txt").write_text(text, saved_as)
         assert read_texts(tmp_path / "a.txt", encoding) == [text]
 
@@ -101,7 +101,9 @@ def test_json_with_comments_and_trailing_commas(tmp_path):
     [
         ("a.txt", b"\n \n", "holds no text"),
         ("a.csv", b"1,2\n3,4\n", "holds no text"),
-        ("a.txt", b"\x89PNG\r\n\x1a\n\0\0\0\rIHDR\0\0", "UTF-8"),
+        ("a.txt", b"\x89PNG\r\n\x1a\n\0\0\0\rIHDR\0\0", "not a text file"),
+        ("a.txt", b"\xef\xbb\xbfA dog\n\xff", r"damaged UTF-8 \(line 2"),
+        ("a.jsonl", b'{"text": "a"}\n/* open\n{"text": "b"}\n', "line 2"),
         ("a.txt", b"A dog\n" + "Собака бежит".encode("cp1251"), "line 2.*--encoding"),
         ("a.txt", "これはペンです".encode("cp932"), "save it as UTF-8"),
         ("a.jsonl", b'{"text": "a"}\n{"text": }\n', "line 2"),

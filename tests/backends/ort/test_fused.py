@@ -77,7 +77,7 @@ def test_masks_broadcast(kernel, shape):
     check(kernel, attention_case(normal(2, 21, 48), np.asarray(normal(*shape))))
 
 
-@pytest.mark.parametrize("shut", [-1e4, np.finfo(np.float32).min, -np.inf])
+@pytest.mark.parametrize("shut", [-1e3, -1e4, np.finfo(np.float32).min, -np.inf])
 @pytest.mark.parametrize("exact", [False, True])
 def test_padding_does_not_change_an_example(kernel, shut, exact):
     x, mask = normal(3, 70, 48), padding_mask([1, 13, 40], 70, shut)
@@ -133,6 +133,15 @@ def test_one_token_that_is_shut_out(kernel):
     x, mask = normal(2, 1, 48), padding_mask([0, 1], 1)
     assert np.isnan(kernel(attention_case(x, mask).model)(x=x, mask=mask)[0]).all()
     check(kernel, attention_case(x, mask, nan_to_zero=1))
+
+
+@pytest.mark.parametrize("tokens", [1, 4])
+@pytest.mark.parametrize("exact", [False, True])
+def test_zeroing_a_softmax_does_not_hide_nan_in_the_input(kernel, tokens, exact):
+    x, mask = normal(1, tokens, 48), padding_mask([tokens], tokens)
+    run = kernel(attention_case(x, mask, nan_to_zero=1).model, exact)
+    x[0, 0, 3] = np.nan
+    assert np.isnan(run(x=x, mask=mask)).all()
 
 
 def test_many_faint_keys_beside_a_strong_one_still_count(kernel):

@@ -159,6 +159,15 @@ def test_centroids_too_uneven_for_8_bits_keep_their_small_values(kernel):
     assert distance(kernel(matmul_model(weight, x))(x=x), product(x, weight)) < CODED
 
 
+def test_few_uneven_centroids_take_the_widest_levels(kernel):
+    centroids = np.array([-127, -5, -3, -1, 1, 3, 5, 127], np.float32)
+    weight = dataclasses.replace(random_tensor(40, 130, share=0), centroids=centroids)
+    x = normal(21, 130)
+    run = kernel(matmul_model(weight, x))
+    for rows in (1, 21):
+        assert EXACT < distance(run(x=x[:rows]), product(x[:rows], weight)) < CODED
+
+
 def test_a_weight_of_mostly_outliers(kernel):
     weight, x = random_tensor(40, 130, share=0.9), normal(20, 130)
     assert distance(kernel(matmul_model(weight, x))(x=x), product(x, weight)) < CODED

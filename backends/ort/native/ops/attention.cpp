@@ -138,16 +138,22 @@ class Attention : public Op {
                                depth,
                                scale_,
                                nan_to_zero_};
-      open[example].is_lone ? repeat_first_value(work) : attend_head(work);
+      open[example].is_lone ? attend_lone_key(work) : attend_head(work);
     };
     team_.run(pool, {{bands.units(), input.nanoseconds_to_fill(), 1, fill_input},
                      {tiles.units() * kProjections, projecting, 1, project},
                      {examples * heads_ * parts, attending, groups, attend}});
   }
 
-  static void repeat_first_value(const AttentionHead& head) {
-    for (Size query = 0; query < head.query_count; ++query) {
-      std::copy_n(head.values.data, head.depth, head.context.data + query * head.context.stride);
+  // Any score gives a lone key all the weight, so its value stands in for Q and K. The result is
+  // then rounded as if the other keys had been scored too.
+  void attend_lone_key(const AttentionHead& head) const {
+    AttentionHead first = head;
+    first.queries = first.keys = head.values;
+    first.query_count = 1;
+    attend_head(first);
+    for (Size query = 1; query < head.query_count; ++query) {
+      std::copy_n(head.context.data, head.depth, head.context.data + query * head.context.stride);
     }
   }
 

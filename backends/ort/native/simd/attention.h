@@ -141,7 +141,12 @@ class Head {
     float* to = head_.context.data + query * head_.context.stride;
     const Size depth = head_.depth;
     if (head_.nan_to_zero && sum != sum) {
+      // Zero times V, which keeps any NaN that V has.
       std::memset(to, 0, depth * sizeof(float));
+      for (Size key = 0; key < head_.key_count; ++key) {
+        const float* values = head_.values.data + key * head_.values.stride;
+        for (Size at = 0; at < depth; ++at) to[at] += 0 * values[at];
+      }
       return;
     }
     const float share = 1 / sum;
