@@ -5,54 +5,13 @@
 // floats are added block by block in one order, so the tiling never shows in the result.
 #pragma once
 
-#include "paths/avx2_codes.h"
+#include "paths/avx2_levels.h"
 #include "simd/row_product.h"
 
 namespace goboc {
 namespace {
 
 constexpr int kVectorBytes = sizeof(__m256i), kStripVectors = kStripRows / Avx2::kLanes;
-
-// Raised levels. Wide ones come as two terms, each in the range of the others.
-template <int Bits, bool Wide>
-struct RaisedLevels : Dictionary<Avx2, Bits> {
-  static constexpr int kTerms = Wide ? 2 : 1;
-
-  explicit RaisedLevels(const WeightView& weight) : Dictionary<Avx2, Bits>(weight) {
-    if constexpr (!Wide) {
-      this->low = _mm256_add_epi8(this->low, Avx2::splat_byte(kLevelOffset));
-      this->high = _mm256_add_epi8(this->high, Avx2::splat_byte(kLevelOffset));
-    }
-  }
-
-  // Calls `take(quad, term, levels)` for one vector of one group.
-  template <class Take>
-  void visit(const uint8_t* from, Take&& take) const {
-    Planes<Avx2, Bits> planes;
-    planes.load(from);
-    unroll<kQuadsInGroup>([&](auto quad) {
-      const __m256i levels = this->template look_up<decltype(quad)::value>(planes);
-      if constexpr (Wide) {
-        const __m256i raised = _mm256_add_epi8(levels, Avx2::splat_byte(2 * kLevelOffset));
-        const __m256i half = _mm256_avg_epu8(raised, Avx2::splat_int(0));
-        take(quad.value, 0, half);
-        take(quad.value, 1, _mm256_sub_epi8(raised, half));
-      } else {
-        take(quad.value, 0, levels);
-      }
-    });
-  }
-};
-
-// Calls `body(Constant<bits>, Constant<wide>)`.
-template <class Body>
-inline void with_levels_of(const WeightView& weight, Body&& body) {
-  if (weight.wide) {
-    with_constant<2, 7>(weight.bits, [&](auto bits) { body(bits, Constant<true>{}); });
-  } else {
-    with_constant<2, 4>(weight.bits, [&](auto bits) { body(bits, Constant<false>{}); });
-  }
-}
 
 inline __m256i splat_pair(const int16_t* pair) {
   return Avx2::splat_quad(reinterpret_cast<const uint8_t*>(pair));
@@ -62,19 +21,16 @@ inline __m256i add_to_chains(__m256i chains, __m256i levels, __m256i codes) {
   return Avx2::now(_mm256_add_epi16(chains, _mm256_maddubs_epi16(levels, codes)));
 }
 
-// Writes some groups of a strip as [group][term][quad][vector], and fetches the next panel's.
+// Writes some groups of a strip as [group][term][vector][quad].
 template <int Bits, bool Wide>
 GOBOC_KERNEL void unpack_raised(const WeightView& weight, const uint8_t* from, Size groups,
                                 uint8_t* to) {
   using Levels = RaisedLevels<Bits, Wide>;
-  constexpr int kPackedBytes = Planes<Avx2, Bits>::kBytes;
   const Levels raised(weight);
-  const Size next_panel = kPanelColumns / kStripRows * weight.groups * kPackedBytes;
-  for (; groups > 0; --groups, from += kPackedBytes) {
-    unroll<Bits>([&](auto line) { Avx2::prefetch(from, next_panel + line.value * kPlaneBytes); });
+  for (; groups > 0; --groups, from += Planes<Avx2, Bits>::kBytes) {
     unroll<kStripVectors>([&](auto v) {
       raised.visit(from + v.value * kVectorBytes, [&](int quad, int term, __m256i levels) {
-        const int vector = (term * kQuadsInGroup + quad) * kStripVectors + decltype(v)::value;
+        const int vector = (term * kStripVectors + decltype(v)::value) * kQuadsInGroup + quad;
         Avx2::store_ints(to + vector * kVectorBytes, levels);
       });
     });
@@ -83,35 +39,44 @@ GOBOC_KERNEL void unpack_raised(const WeightView& weight, const uint8_t* from, S
 }
 
 // totals = earlier + the product of one block and a strip, for `Rows` rows of a band from `lane`.
-template <int Rows, int Terms>
-GOBOC_KERNEL void chain_tile(const uint8_t* codes, const ChainSteps& steps, Size lane,
-                             const uint8_t* levels, Size groups, const float* earlier,
-                             float* totals) {
+//
+// The first tile fetches the next panel's planes from `ahead`, a group on each pass. Asked for all
+// at once, they would hold up the loads of the block in hand.
+template <int Rows, int Bits, int Terms>
+inline void chain_tile(const uint8_t* codes, const ChainSteps& steps, Size lane,
+                       const uint8_t* levels, Size groups, const float* earlier, float* totals,
+                       const uint8_t* ahead) {
   __m256i dots[Rows][kStripVectors];
   const auto each = [](auto&& body) {
     unroll<Rows * kStripVectors>(
         [&](auto i) { body(i.value / kStripVectors, i.value % kStripVectors); });
   };
   each([&](int row, int v) { dots[row][v] = Avx2::splat_int(0); });
-  for (Size pass = 0; pass < groups * Terms; ++pass) {
+  Size pass = 0;
+  do {
     const Size group = pass / Terms;
+    if (lane == 0) {
+      unroll<Bits>([&](auto i) { Avx2::prefetch(ahead, (group * Bits + i.value) * kPlaneBytes); });
+    }
     const uint8_t* quads = codes + group * kGroupColumns * kBandRows + 4 * lane;
     __m256i chains[Rows][kStripVectors];
     each([&](int row, int v) { chains[row][v] = splat_pair(steps.starts[group][lane + row]); });
-    unroll<kQuadsInGroup>([&](auto) {
-      const __m256i weights[] = {Avx2::load_ints(levels), Avx2::load_ints(levels + kVectorBytes)};
+    unroll<kQuadsInGroup>([&](auto quad) {
+      const __m256i weights[] = {
+          Avx2::load_ints(levels + quad.value * kVectorBytes),
+          Avx2::load_ints(levels + (kQuadsInGroup + quad.value) * kVectorBytes)};
       each([&](int row, int v) {
         chains[row][v] =
             add_to_chains(chains[row][v], weights[v], Avx2::splat_quad(quads + 4 * row));
       });
-      levels += sizeof weights;
       quads += 4 * kBandRows;
     });
+    levels += kGroupColumns * kStripRows;
     each([&](int row, int v) {
       const __m256i multiples = splat_pair(steps.multiples[group][lane + row]);
       dots[row][v] = Avx2::add(dots[row][v], _mm256_madd_epi16(chains[row][v], multiples));
     });
-  }
+  } while (++pass < groups * Terms);
   unroll<Rows>([&](auto row) {
     const __m256 scale = Avx2::splat(steps.scale[lane + row.value]);
     unroll<kStripVectors>([&](auto v) {
@@ -120,6 +85,16 @@ GOBOC_KERNEL void chain_tile(const uint8_t* codes, const ChainSteps& steps, Size
       Avx2::store(totals + at, Avx2::fma(dot, scale, Avx2::load(earlier + at)));
     });
   });
+}
+
+// The tiles from `lane` to `end`. A struct of these arguments costs 4% on short inputs.
+template <int Rows, int Bits, int Terms>
+GOBOC_KERNEL void chain_tiles(const uint8_t* codes, const ChainSteps& steps, Size lane, Size end,
+                              const uint8_t* levels, Size groups, const float* earlier,
+                              float* totals, const uint8_t* ahead) {
+  do {
+    chain_tile<Rows, Bits, Terms>(codes, steps, lane, levels, groups, earlier, totals, ahead);
+  } while ((lane += Rows) < end);
 }
 
 // out = start + totals * scale
@@ -139,13 +114,17 @@ inline void finish_band(const float* totals, float scale, const float* start, Si
 template <int Bits, bool Wide>
 void chain_panel(const CodedRows& x, const WeightView& weight, Size column, const float* bias,
                  Matrix<float> out, uint8_t* unpacked) {
-  constexpr int kTerms = RaisedLevels<Bits, Wide>::kTerms;
+  constexpr int kTerms = RaisedLevels<Bits, Wide>::kTerms,
+                kPackedBytes = Planes<Avx2, Bits>::kBytes;
   const uint8_t* const strips[] = {first_plane(weight, column),
                                    first_plane(weight, column + kStripRows)};
+  const uint8_t* const next_strips[] = {first_plane(weight, column + kPanelColumns),
+                                        first_plane(weight, column + kPanelColumns + kStripRows)};
   alignas(64) static constexpr float kZeros[kBandRows * kPanelColumns] = {};
   alignas(64) float totals[kBandRows * kPanelColumns];
   for_each_band<Avx2, ChainedInputs>(x, weight, column, bias, [&](Size band, const float* start) {
     const Size rows = at_most(x.rows - band, kBandRows);
+    const Size fours = (rows + 1) / 4 * 4;  // A band's spare rows are zero.
     Size piece = band / kBandRows * weight.blocks;
     uint8_t* levels = unpacked;
     for (Size group = 0; group < weight.groups; group += kGroupsInBlock, ++piece) {
@@ -153,14 +132,17 @@ void chain_panel(const CodedRows& x, const WeightView& weight, Size column, cons
       const ChainSteps& steps = static_cast<const ChainSteps*>(x.ranges)[piece];
       const Size groups = at_most(weight.groups - group, kGroupsInBlock);
       for (int strip = 0; strip < kPanelColumns / kStripRows; ++strip) {
-        const uint8_t* packed = strips[strip] + group * Planes<Avx2, Bits>::kBytes;
+        const uint8_t* packed = strips[strip] + group * kPackedBytes;
         float* const own = totals + strip * kStripRows;
         if (band == 0) unpack_raised<Bits, Wide>(weight, packed, groups, levels);
-        for (Size lane = 0; lane < rows; lane += Avx2::kTileRows) {
-          with_pairs_of_rows<Avx2>(rows - lane, [&](auto count) {
-            chain_tile<decltype(count)::value, kTerms>(codes, steps, lane, levels, groups,
-                                                       group ? own : kZeros, own);
-          });
+        const float* earlier = group ? own : kZeros;
+        const uint8_t* ahead = next_strips[strip] + group * kPackedBytes;
+        if (fours > 0) {
+          chain_tiles<4, Bits, kTerms>(codes, steps, 0, fours, levels, groups, earlier, own, ahead);
+        }
+        if (fours < rows) {
+          chain_tiles<2, Bits, kTerms>(codes, steps, fours, rows, levels, groups, earlier, own,
+                                       ahead);
         }
         if (x.rows > kBandRows) levels += groups * kTerms * kGroupColumns * kStripRows;
       }
