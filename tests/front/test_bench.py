@@ -1,3 +1,5 @@
+import re
+
 import numpy as np
 import onnx
 import psutil
@@ -5,6 +7,7 @@ import pytest
 
 import goboc
 from goboc.backends.ort import cpu_path
+from goboc.front.bench.timings import summarize
 from tests.graphs import Graph, encoder, encoder_inputs
 
 QUICK = "--seconds", 0.003, "--loads", 1, "--threads", 1
@@ -39,6 +42,23 @@ def test_json_has_each_model_on_each_input(run_goboc, models):
             assert 0 < timing["quartiles"][0] <= timing["seconds"] <= timing["quartiles"][1]
             assert timing["speedup"] == pytest.approx(timing["seconds"] / first["seconds"])
             assert timing["runs"] >= 3
+            low, median, high = timing["speedup_by_round"]
+            assert 0 < low <= median <= high
+
+
+def test_the_speedup_by_round_is_not_misled_by_a_busy_spell():
+    # The host halves both models' speed from the middle of the third round on.
+    first = [[1.0] * 4] * 3 + [[2.0] * 2] * 5
+    other = [[1.5] * 2] * 2 + [[3.0]] * 6
+    timing = summarize("x", other, first)
+    assert (timing.seconds, timing.runs, timing.speedup) == (3.0, 10, 3.0)
+    assert timing.speedup_by_round == (1.5, 1.5, 1.5)
+
+
+def test_the_table_has_the_speedup_by_round_with_its_spread(run_goboc, models):
+    outcome = run_goboc("bench", models[0], "--against", models[1], "--seq-len", 3, *QUICK)
+    median, low, high = map(float, re.search(r"(\S+) \((\S+) to (\S+)\)", outcome.stdout).groups())
+    assert low <= median <= high
 
 
 def test_the_table_names_the_cpu_path_and_takes_stored_inputs(run_goboc, models, tmp_path):

@@ -13,7 +13,6 @@ from pathlib import Path
 from typing import get_args
 
 import loky
-import numpy as np
 import onnx_ir as ir
 import psutil
 
@@ -24,7 +23,8 @@ from goboc.core.model_io import load_model, stored_bytes
 from goboc.core.progress import Progress, silent
 from goboc.front.bench.inputs import feeds_for, generated, given
 from goboc.front.bench.process import Worker, worker
-from goboc.front.bench.result import BenchResult, Contender, Measured, Runtime, Timing
+from goboc.front.bench.result import BenchResult, Contender, Measured, Runtime
+from goboc.front.bench.timings import summarize
 from goboc.front.ranges import expand_counts
 
 DEFAULT_LENGTHS = 8, 32, 128
@@ -43,7 +43,7 @@ class _Runner:
     runtime: Runtime
     model: ir.Model
     loads: list[tuple[float, int, str | None]] = field(default_factory=list)
-    times: dict[str, list[float]] = field(default_factory=dict)
+    times: dict[str, list[list[float]]] = field(default_factory=dict)
 
 
 def bench(
@@ -152,15 +152,11 @@ def _time(
             progress(f"timing {name}", done * turns + turn, len(inputs) * turns)
             first = turn % len(sessions)  # No model always runs first.
             for runner, call in sessions[first:] + sessions[:first]:
-                runner.times[name] += call("time", seconds / turns)
+                runner.times[name].append(call("time", seconds / turns))
 
 
 def _summary(runner: _Runner, memory: int, first: _Runner) -> Measured:
-    timings = []
-    for name, times in runner.times.items():
-        low, median, high = np.percentile(times, [25, 50, 75]).tolist()
-        speedup = median / float(np.percentile(first.times[name], 50))
-        timings.append(Timing(name, median, (low, high), len(times), speedup))
+    timings = (summarize(name, turns, first.times[name]) for name, turns in runner.times.items())
     load_times, peaks, cpu_paths = zip(*runner.loads, strict=True)
     return Measured(
         path=Path(runner.contender.path),

@@ -1,5 +1,6 @@
 """What `goboc.bench` compares, and what it finds."""
 
+import math
 import os
 from dataclasses import dataclass
 from pathlib import Path
@@ -31,6 +32,8 @@ class Timing:
         seconds: the median time of a run.
         quartiles: the times between which the middle half of the runs lie.
         speedup: how many times faster the first model is than this one.
+        speedup_by_round: the lower quartile, median and upper quartile of that ratio within each
+            round of turns, which a busy machine disturbs less.
     """
 
     input: str
@@ -38,6 +41,7 @@ class Timing:
     quartiles: tuple[float, float]
     runs: int
     speedup: float
+    speedup_by_round: tuple[float, float, float] = (math.nan, math.nan, math.nan)
 
 
 @dataclass(frozen=True)

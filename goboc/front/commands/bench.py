@@ -86,9 +86,10 @@ def _print(result: "BenchResult") -> None:
         align="rllrrrr",
     )
     console.print_line()
-    columns = 6 if len(result.models) > 1 else 5
+    headers = "Input", "Model", "Median", "Middle half", "Runs", "Speedup of model 1", "By round"
+    columns = None if len(result.models) > 1 else 5
     console.print_table(
-        ("Input", "Model", "Median", "Middle half", "Runs", "Speedup of model 1")[:columns],
+        headers[:columns],
         (
             _timing_row(number, timing)[:columns]
             for timings in zip(*(model.timings for model in result.models), strict=True)
@@ -119,4 +120,5 @@ def _timing_row(number: int, timing: "Timing") -> tuple[object, ...]:
         f"{low:+.0%} to {high:+.0%}",
         timing.runs,
         f"{timing.speedup:.2f}" if number > 1 else "",
+        "{1:.2f} ({0:.2f} to {2:.2f})".format(*timing.speedup_by_round) if number > 1 else "",
     )
