@@ -21,6 +21,8 @@ _JSON_SUFFIXES = (".json", ".jsonl", ".ndjson")
 _SNIFFED_CHARACTERS = 1 << 16
 _SNIFFED_ROWS = 200
 _FENCE = re.compile(r"^```\w*$", re.MULTILINE)
+# An object, perhaps the first of an array, after any lines of comment.
+_JSON_START = re.compile(r'(?:\s|(?://|#).*)*+(?:\[\s*+)?\{\s*+"')
 _INVISIBLE = re.compile(r"\u200b|\x1b\[[\d;]*m")
 _LABEL = re.compile(r"(?:-?\d|__label__\S+) ")
 _MIN_LABELLED_LINES = 20
@@ -31,7 +33,7 @@ def read_texts(path: Path, encoding: str | None = None) -> list[Text]:
     """Each example's text, or its two texts, with white space tidied."""
     content = _FENCE.sub("", read_text(path, encoding=encoding, remedy=_ENCODING_REMEDY))
     suffix = path.suffix.lower()
-    if suffix in _JSON_SUFFIXES or re.match(r'\s*\{\s*"', content):
+    if suffix in _JSON_SUFFIXES or _JSON_START.match(content):
         texts = select_texts(_json_table(content, path), path)
     elif suffix in _DELIMITERS or _is_tabbed(content):
         texts = select_texts(_delimited_table(content, _DELIMITERS.get(suffix, "\t"), path), path)
