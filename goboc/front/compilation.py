@@ -184,7 +184,7 @@ def _transform(
         notes.append(check_upgrade(source, graph, size))
     inputs = [value.name or "" for value in graph.graph.inputs]
     done = compress(graph, source, size, options, progress)
-    return done, [*notes, *_notes_on_inputs(inputs, done.model)]
+    return done, [*notes, *done.notes, *_notes_on_inputs(inputs, done.model)]
 
 
 def _notes_on_inputs(before: list[str], model: ir.Model) -> Iterator[str]:

@@ -18,6 +18,7 @@ from goboc.passes.quantize_weights import quantize_weights
 from goboc.passes.weights import FloatTensor
 
 _KEPT_FOR_BUDGET = "was kept float by the budget"
+_FAST_WIDTHS = 2, 3, 4
 
 
 @dataclass(frozen=True)
@@ -29,6 +30,7 @@ class Compressed:
     floats: list[FloatTensor]
     calibration: Calibration | None = None
     reference: Reference | None = None
+    notes: tuple[str, ...] = ()
 
 
 def compress(
@@ -48,7 +50,10 @@ def compress(
         trials = start_trials(model, source, size, options, progress)
         trial = tune(trials, survey.weights, fixed)
         floats = _floats(survey, trial.widths, fixed)
-        return Compressed(trial.model, trial.widths, floats, trial.calibration, trials.reference)
+        notes = () if options.request.widths else _notes_on_speed(survey, trial.widths, fixed)
+        return Compressed(
+            trial.model, trial.widths, floats, trial.calibration, trials.reference, notes
+        )
     plan = {weight: fixed[weight.name] for weight in survey.weights}
     pipeline.rewrite(model, quantize_weights(plan, pipeline.quantizer(options), progress))
     pipeline.complete(model, options)
@@ -66,6 +71,17 @@ def _fixed_widths(survey: Survey, options: CompileOptions) -> Widths:
     return widths | {
         w.name: width for w, width in requested_widths(survey, options.overrides).items()
     }
+
+
+def _notes_on_speed(survey: Survey, widths: Widths, fixed: Widths) -> tuple[str, ...]:
+    chosen = [w for w in survey.weights if w.is_multiplied and w.name not in fixed]
+    slow = sum(widths[weight.name] not in _FAST_WIDTHS for weight in chosen)
+    if not slow:
+        return ()
+    return (
+        f"The budget gave {slow} weight{'s' * (slow > 1)} more than 4 bits. Those run slower, at "
+        "about half the speed or less on a CPU without VNNI; --widths 2,3,4 keeps the speed.",
+    )
 
 
 def _floats(survey: Survey, widths: Widths, fixed: Widths) -> list[FloatTensor]:

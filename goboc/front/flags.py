@@ -77,6 +77,20 @@ def sizes(flag: str, what: str, default: str) -> typer.models.OptionInfo:
     return typer.Option(flag, metavar="N", help=f"{what}: {forms}  [default: {default}]")
 
 
+def share(what: str) -> typer.models.OptionInfo:
+    """A flag that takes a share, as 0.15 or as 15%."""
+    return typer.Option(metavar="X", parser=_parse_share, help=what)
+
+
+def _parse_share(text: str) -> float:
+    number = text.strip()
+    try:
+        # As an exponent, so that 0.7% is the same float as 0.007.
+        return float(f"{number[:-1].rstrip()}e-2" if number.endswith("%") else number)
+    except ValueError:
+        raise typer.BadParameter(f"it takes a share such as 0.1 or 10%, not {text!r}") from None
+
+
 def assignments(flag: str, texts: list[str] | None) -> dict[str, str]:
     """The values of a repeatable NAME=VALUE flag; the last one for a name counts."""
     pairs: dict[str, str] = {}

@@ -112,6 +112,24 @@ def test_an_unreachable_budget_names_one_that_is_reachable(run, tmp_path, flag, 
     assert run(*common, re.search(pattern, message)[1]).code == 0
 
 
+def test_a_drift_may_be_given_in_percent(run):
+    percent, share = (run("--inputs", "data.npz", "--max-drift", x, "--json") for x in ("3%", 0.03))
+    assert percent.json() == share.json()
+
+
+def test_a_budget_says_when_it_chose_widths_that_run_slower():
+    model, given = perceptron(), {"inputs": examples(), "target_size": 45_000}
+    free = goboc.compile(model, **given)
+    slow = sum(width > 4 for width in bits(free).values())
+    (note,) = free.notes
+    assert f"{slow} weights" in note
+    assert "--widths 2,3,4" in note
+    assert not goboc.compile(model, widths="3,6", **given).notes
+    assert not goboc.compile(
+        model, inputs=examples(), target_size=25_000, overrides={"faint": 5}
+    ).notes
+
+
 def test_both_budgets_must_hold(run):
     flags = "--inputs", "data.npz", "--target-size", "28kB", "--max-drift"
     assert "that size drifts" in run(*flags, "0.001").error()
@@ -161,6 +179,8 @@ def test_a_bad_plan_is_refused(run, tmp_path, content, cause):
     [
         ("--max-drift 0", "above 0"),
         ("--max-drift nan", "above 0"),
+        ("--max-drift 0%", "above 0"),
+        ("--max-drift low", "0.1 or 10%"),
         ("--target-size big", "40MB"),
         ("--widths 3,4", "add --max-drift"),
         ("--widths 3,9 --max-drift 1", "2 to 7"),

@@ -99,6 +99,7 @@ def test_a_weight_set_to_float_is_unchanged(compile_with, model, tmp_path):
         ("--method linear", {"method": "linear"}),
         ("--outlier-threshold -2", {"outlier_threshold": -2}),
         ("--outlier-share 0.05", {"outlier_share": 0.05}),
+        ("--outlier-share 0.7%", {"outlier_share": 0.007}),
         ("--outlier-share 0", {"outlier_share": 0}),
     ],
 )

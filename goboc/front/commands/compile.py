@@ -40,9 +40,7 @@ OutlierThreshold = Annotated[
 ]
 OutlierShare = Annotated[
     float | None,
-    typer.Option(
-        metavar="X", help="Keep exactly this share of each tensor instead: 0.001 is 0.1%."
-    ),
+    flags.share("Keep exactly this share of each tensor instead, such as 0.001 or 0.1%."),
 ]
 Overrides = Annotated[
     list[str] | None,
@@ -67,7 +65,7 @@ Inputs = Annotated[
 ]
 MaxDrift = Annotated[
     float | None,
-    typer.Option(metavar="X", help="Choose the bits: the smallest model that drifts at most X."),
+    flags.share("Choose the bits: the smallest model that drifts at most X, such as 0.1 or 10%."),
 ]
 TargetSize = Annotated[
     str | None,
