@@ -10,7 +10,7 @@ from goboc.core.progress import Progress
 from goboc.front import pipeline
 from goboc.front.options import CompileOptions
 from goboc.front.reference import Reference
-from goboc.front.tuning.outcome import Calibration, Widths
+from goboc.front.tuning.outcome import Calibration, Trial, Widths
 from goboc.front.tuning.plans import read_plan
 from goboc.passes.find_weights import Survey
 from goboc.passes.plan_bits import KEPT_ON_REQUEST, kept_float, plan_bits, requested_widths
@@ -18,7 +18,6 @@ from goboc.passes.quantize_weights import quantize_weights
 from goboc.passes.weights import FloatTensor
 
 _KEPT_FOR_BUDGET = "was kept float by the budget"
-_FAST_WIDTHS = 2, 3, 4
 
 
 @dataclass(frozen=True)
@@ -50,7 +49,7 @@ def compress(
         trials = start_trials(model, source, size, options, progress)
         trial = tune(trials, survey.weights, fixed)
         floats = _floats(survey, trial.widths, fixed)
-        notes = () if options.request.widths else _notes_on_speed(survey, trial.widths, fixed)
+        notes = () if options.request.widths else _notes_on_speed(survey, trial, fixed)
         return Compressed(
             trial.model, trial.widths, floats, trial.calibration, trials.reference, notes
         )
@@ -73,14 +72,17 @@ def _fixed_widths(survey: Survey, options: CompileOptions) -> Widths:
     }
 
 
-def _notes_on_speed(survey: Survey, widths: Widths, fixed: Widths) -> tuple[str, ...]:
+def _notes_on_speed(survey: Survey, trial: Trial, fixed: Widths) -> tuple[str, ...]:
+    """Only calibration puts 5-bit centroids on the kernel's fast levels."""
+    fast = (2, 3, 4, 5) if trial.calibration and trial.calibration.used else (2, 3, 4)
     chosen = [w for w in survey.weights if w.is_multiplied and w.name not in fixed]
-    slow = sum(widths[weight.name] not in _FAST_WIDTHS for weight in chosen)
+    slow = sum(trial.widths[weight.name] not in fast for weight in chosen)
     if not slow:
         return ()
     return (
-        f"The budget gave {slow} weight{'s' * (slow > 1)} more than 4 bits. Those run slower, at "
-        "about half the speed or less on a CPU without VNNI; --widths 2,3,4 keeps the speed.",
+        f"The budget gave {slow} weight{'s' * (slow > 1)} more than {fast[-1]} bits. On a CPU "
+        "without VNNI those run at about half the speed or less; "
+        f"--widths {','.join(map(str, fast))} avoids them.",
     )
 
 

@@ -12,8 +12,11 @@ from goboc.core.quantizer import assign, thin_full_submatrices
 _SAMPLE = 1 << 16
 _ROUNDS = 2
 _COUNTS_PER_VALUE = 256  # Clustering takes whole counts, so costs are rounded this finely.
-# The largest level of the kernel, for up to so many centroids and for more. See docs/kernel.md.
-_NARROW_LEVEL, _NARROW_CENTROIDS, _WIDE_LEVEL = 64, 16, 127
+# The kernel's largest level. Narrow ones run twice as fast on AVX2. See docs/kernel.md.
+_NARROW_LEVEL, _WIDE_LEVEL = 64, 127
+_ALWAYS_NARROW, _AT_MOST_NARROW = 16, 32  # Centroids.
+# Of the usual gap between centroids. Rounding to such steps adds up to 4% to the weights' error.
+_COARSEST_NARROW_STEP = 0.4
 _COARSEST_STEP = 0.1  # Of the centroids' spread.
 
 
@@ -32,11 +35,16 @@ class Grid:
 
         Left to the kernel, that rounding would be an error that nothing makes up for.
         """
-        limit = _NARROW_LEVEL if len(self.centroids) <= _NARROW_CENTROIDS else _WIDE_LEVEL
-        step = np.abs(self.centroids).max() / limit or 1
+        step = np.abs(self.centroids).max() / self._largest_level() or 1
         centroids = (np.round(self.centroids / step) * step).astype(dtype).astype(np.float32)
         spread = np.median(np.abs(self.centroids - np.median(self.centroids)))
         return Grid(centroids, self.ceiling) if step <= _COARSEST_STEP * spread else self
+
+    def _largest_level(self) -> int:
+        count, step = len(self.centroids), np.abs(self.centroids).max() / _NARROW_LEVEL
+        is_fine = step <= _COARSEST_NARROW_STEP * np.median(np.diff(self.centroids))
+        is_narrow = count <= _ALWAYS_NARROW or (count <= _AT_MOST_NARROW and is_fine)
+        return _NARROW_LEVEL if is_narrow else _WIDE_LEVEL
 
 
 def fit_grid(values: np.ndarray, costs: np.ndarray, like: QuantizedTensor) -> Grid:

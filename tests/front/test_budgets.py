@@ -117,13 +117,14 @@ def test_a_drift_may_be_given_in_percent(run):
     assert percent.json() == share.json()
 
 
-def test_a_budget_says_when_it_chose_widths_that_run_slower():
-    model, given = perceptron(), {"inputs": examples(), "target_size": 45_000}
+@pytest.mark.parametrize(("flag", "fast"), [("inputs", "2,3,4"), ("calibrate", "2,3,4,5")])
+def test_a_budget_says_when_it_chose_widths_that_run_slower(flag, fast):
+    model, given = perceptron(), {flag: examples(), "target_size": 45_000}
     free = goboc.compile(model, **given)
-    slow = sum(width > 4 for width in bits(free).values())
+    slow = sum(width > int(fast[-1]) for width in bits(free).values())
     (note,) = free.notes
     assert f"{slow} weights" in note
-    assert "--widths 2,3,4" in note
+    assert f"--widths {fast} " in note
     assert not goboc.compile(model, widths="3,6", **given).notes
     assert not goboc.compile(
         model, inputs=examples(), target_size=25_000, overrides={"faint": 5}

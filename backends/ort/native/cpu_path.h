@@ -14,6 +14,9 @@ constexpr int kGroupColumns = 32;
 constexpr int kPlaneBytes = 64;
 constexpr int kMaxCentroids = 128;
 
+// The widest indexes whose levels may stay within ±64.
+constexpr int kMaxNarrowBits = 5;
+
 // An input row gets one range for each block of values. Rows are stored in bands.
 constexpr int kBlock = 128;
 constexpr int kGroupsInBlock = kBlock / kGroupColumns;
@@ -42,7 +45,7 @@ struct WeightView {
   int8_t high_levels[kMaxCentroids];  // levels of index >> bits
   float centroids[kMaxCentroids];
   float scale;
-  bool wide;  // levels pass ±64, as they do for more than 4 bits
+  bool wide;  // levels pass ±64, as they always do past kMaxNarrowBits
   int bits;
   Size strips, groups, blocks;
   const uint8_t* planes;           // [strip][group][bits][kPlaneBytes]

@@ -15,6 +15,11 @@ constexpr int kTrials = 128;
 // Rounding may move centroids by this share of their typical spread. 3-bit indexes cost about 0.2.
 constexpr double kTolerance = 0.03;
 
+// With 5-bit indexes the narrow levels are too coarse to round to, so they serve only centroids
+// that lie on them already, up to float16's precision of the largest. Calibration writes such
+// centroids.
+constexpr double kOnLevels = 1.0 / 2048;
+
 // An error that all weights share adds up over a row of inputs, where the others cancel.
 constexpr double kCostOfBias = 10;
 
@@ -67,9 +72,11 @@ std::optional<Levels> round_to_levels(const std::vector<float>& centroids,
                                       const std::vector<double>& shares) {
   double largest = FLT_MIN;
   for (const double centroid : centroids) largest = std::max(largest, std::abs(centroid));
-  const double allowed = kTolerance * typical_spread(centroids) + FLT_EPSILON * largest;
+  const double tolerated = kTolerance * typical_spread(centroids) + FLT_EPSILON * largest;
   for (const int limit : {kNarrowLimit, kWideLimit}) {
-    if (limit == kNarrowLimit && centroids.size() > 16) continue;
+    if (limit == kNarrowLimit && centroids.size() > 1 << kMaxNarrowBits) continue;
+    const bool is_coarse = limit == kNarrowLimit && centroids.size() == 1 << kMaxNarrowBits;
+    const double allowed = is_coarse ? std::min(tolerated, kOnLevels * largest) : tolerated;
     std::optional<Fit> best;
     Fit fit{{{}, 0, limit == kWideLimit}, 0, 0};
     for (int trial = 0; trial < kTrials; ++trial) {

@@ -10,6 +10,7 @@ from tests.weights import distance, matmul_model, random_tensor
 
 # Rounding normal inputs gives an error of 0.006 to 0.008; rounding the centroids adds a little.
 CODED, EXACT = 0.012, 2e-6
+LARGEST_LEVELS = [(2, 64), (3, 64), (4, 64), (5, 64), (5, 127), (6, 127), (7, 127)]
 
 
 def product(x, weight, bias=0):
@@ -26,19 +27,18 @@ def test_every_width_and_number_of_rows(kernel, bits, exact, tolerance):
         assert distance(run(x=x), product(x, weight, bias)) < tolerance
 
 
-def extreme_weight(bits):
+def extreme_weight(bits, limit):
     """Its centroids are the levels themselves, and two outputs have only the outermost."""
-    limit = 64 if bits <= 4 else 127
     levels = np.linspace(-limit, limit, 2**bits).round().astype(np.float32)
     weight = dataclasses.replace(random_tensor(64, 256, bits, share=0), centroids=levels)
     weight.indexes[0], weight.indexes[1] = 0, 2**bits - 1
     return weight
 
 
-@pytest.mark.parametrize("bits", range(2, 8))
-def test_inputs_and_centroids_that_fit_8_bits_are_multiplied_exactly(kernel, bits):
+@pytest.mark.parametrize(("bits", "limit"), LARGEST_LEVELS)
+def test_inputs_and_centroids_that_fit_8_bits_are_multiplied_exactly(kernel, bits, limit):
     """Every group holds both extremes in each half of a quad, so every path takes steps of 1."""
-    weight = extreme_weight(bits)
+    weight = extreme_weight(bits, limit)
     x = np.random.default_rng(0).integers(-8, 9, (20, 8, 32)).astype(np.float32)
     x[..., :8] = 127, 127, -127, 100, -127, 0, 0, 127
     x[::2] *= -1
@@ -48,10 +48,10 @@ def test_inputs_and_centroids_that_fit_8_bits_are_multiplied_exactly(kernel, bit
         assert np.array_equal(run(x=x[:rows]), product(x[:rows], weight))
 
 
-@pytest.mark.parametrize("bits", range(2, 8))
-def test_loud_inputs_of_one_sign_overflow_no_sum(kernel, bits):
+@pytest.mark.parametrize(("bits", "limit"), LARGEST_LEVELS)
+def test_loud_inputs_of_one_sign_overflow_no_sum(kernel, bits, limit):
     """They meet the outermost levels. AVX2 rounds the last row's codes up, to a sum of 510."""
-    weight, places = extreme_weight(bits), np.arange(256)
+    weight, places = extreme_weight(bits, limit), np.arange(256)
     rows = [
         np.ones(256),
         *(places % 4 == place for place in range(4)),

@@ -32,8 +32,9 @@ def test_it_cuts_the_drift_and_changes_only_blobs_and_biases():
     assert compile(model).model == fitted.model
 
 
-def test_the_kernel_holds_the_centroids_exactly():
-    fitted, feeds = compile(perceptron()).model, examples(20, seed=2)
+@pytest.mark.parametrize("bits", [3, 5])
+def test_the_kernel_holds_the_centroids_exactly(bits):
+    fitted, feeds = compile(perceptron(), bits=bits).model, examples(20, seed=2)
     (stock,), (kernel,) = graphs.run_stock(fitted, feeds), graphs.run_kernel(fitted, feeds)
     assert np.linalg.norm(kernel - stock) < 0.01 * np.linalg.norm(stock)
 

@@ -6,6 +6,7 @@ from sklearn.linear_model import Ridge
 
 from goboc.core.quantizer import quantize
 from goboc.passes.allocate_bits import Choice, Frontier
+from goboc.passes.calibration.grid import Grid
 from goboc.passes.calibration.regression import Objective, Regression
 from goboc.passes.calibration.rounding import round_weights
 from tests.calibration import WIDTH, correlated
@@ -67,3 +68,12 @@ def test_the_frontier_is_that_of_trying_every_plan():
         size, error = totals[tuple(frontier.plan(index).values())]
         assert size == frontier.sizes[index]
         assert error == pytest.approx(min(e for s, e in totals.values() if s <= limit))
+
+
+@pytest.mark.parametrize(
+    ("count", "outermost", "level"), [(16, 1.5, 64), (32, 1.5, 64), (32, 2, 127), (64, 1.1, 127)]
+)
+def test_centroids_go_on_the_fast_levels_where_those_are_fine_enough(count, outermost, level):
+    centroids = np.array([-outermost, *np.linspace(-1, 1, count - 2), outermost], np.float32)
+    levels = Grid(centroids, 1).on_levels(np.dtype("f")).centroids * level / outermost
+    np.testing.assert_allclose(levels, np.round(centroids * level / outermost), atol=1e-4)

@@ -31,6 +31,8 @@ struct RaisedLevels : Dictionary<Avx2, Bits> {
         const __m256i half = _mm256_avg_epu8(raised, Avx2::splat_int(0));
         take(quad.value, 0, half);
         take(quad.value, 1, _mm256_sub_epi8(raised, half));
+      } else if constexpr (Bits > Avx2::kTableBits) {  // These come from the weight's own table.
+        take(quad.value, 0, _mm256_add_epi8(levels, Avx2::splat_byte(kLevelOffset)));
       } else {
         take(quad.value, 0, levels);
       }
@@ -84,7 +86,8 @@ inline void with_levels_of(const WeightView& weight, Body&& body) {
   if (weight.wide) {
     with_constant<2, 7>(weight.bits, [&](auto bits) { body(bits, Constant<true>{}); });
   } else {
-    with_constant<2, 4>(weight.bits, [&](auto bits) { body(bits, Constant<false>{}); });
+    with_constant<2, kMaxNarrowBits>(weight.bits,
+                                     [&](auto bits) { body(bits, Constant<false>{}); });
   }
 }
 
