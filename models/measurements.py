@@ -10,7 +10,6 @@ from dataclasses import dataclass, field
 from pathlib import Path
 
 import goboc
-from goboc.front.bench.result import Timing
 from models import targets, zoo
 from models.examples import Feeds, example_inputs
 from models.peers import PEERS, peer_path
@@ -19,6 +18,7 @@ from models.targets import Figure
 _MB, _MS = 1e6, 1e-3
 _USUAL_LENGTH, _BATCH = 128, 32
 _OTHER_WIDTHS = 2, 4, 5, 6, 7
+_MEDIAN = 1  # Its place among three quartiles.
 _QUANTIZE_DYNAMIC = """
 import sys
 from onnxruntime.quantization import QuantType, quantize_dynamic
@@ -85,7 +85,7 @@ class Study:
         for at, (label, target) in enumerate(zip(inputs, wanted, strict=True)):
             ours, *times = (model.timings[at].seconds / _MS for model in models)
             others = dict(zip(list(contenders)[1:], times, strict=True))
-            ratio = min(_speedup(model.timings[at]) for model in models[1:])
+            ratio = min(model.timings[at].speedup_by_round[_MEDIAN] for model in models[1:])
             yield Figure(self.name, f"{what}, {label}", "ms", ours, others, ratio, ">=", target)
 
     def share_of_int8(
@@ -167,7 +167,7 @@ def widths(study: Study) -> Iterator[Figure]:
     for bits, other in zip(files, others, strict=True):
         for mine, theirs in zip(other.timings, usual.timings, strict=True):
             measure, times = f"speed of {bits} bits, {mine.input}", {"3 bits": theirs.seconds / _MS}
-            ratio = 1 / _speedup(mine)
+            ratio = 1 / mine.speedup_by_round[_MEDIAN]
             yield Figure(study.name, measure, "ms", mine.seconds / _MS, times, ratio, ">=", None)
 
 
@@ -181,7 +181,8 @@ def stock(study: Study) -> Iterator[Figure]:
     for mine, theirs in zip(ours.timings, plain.timings, strict=True):
         measure, others = f"speed of a stock runtime, {mine.input}", {"float": theirs.seconds / _MS}
         time_ms, target = mine.seconds / _MS, targets.STOCK_SPEED
-        yield Figure(study.name, measure, "ms", time_ms, others, _speedup(theirs), ">=", target)
+        ratio = theirs.speedup_by_round[_MEDIAN]
+        yield Figure(study.name, measure, "ms", time_ms, others, ratio, ">=", target)
     measure, others = "load time of a stock runtime / float's", {"float": plain.load_seconds}
     ratio = ours.load_seconds / plain.load_seconds
     yield Figure(study.name, measure, "s", ours.load_seconds, others, ratio, "<=", None)
@@ -201,11 +202,6 @@ MEASUREMENTS: dict[str, Callable[[Study], Iterator[Figure]]] = {
     "widths": widths,
     "stock": stock,
 }
-
-
-def _speedup(timing: Timing) -> float:
-    """How many times faster the first contender is, in the median round."""
-    return timing.speedup_by_round[1]
 
 
 def _compile_command(source: Path, target: Path) -> list[str | Path]:
