@@ -95,14 +95,21 @@ test-recipes: $(DIST) ## Test the wheel with sentence-transformers, Optimum and 
 	$(OPTIMUM)/bin/pytest -o pythonpath= -m 'not heavy' tests/docs/test_runtimes.py \
 		tests/front/test_folders.py tests/front/test_reports.py
 
-# AVX-VNNI is rarer than AVX-512 VNNI, which has the same instructions under another encoding.
-test-cpus: $(INSTALLED) ## Test the ARM path under qemu, and the AVX-VNNI path on an AVX-512 CPU
+# AVX-VNNI is rarer than AVX-512 VNNI, which has the same instructions under another encoding, so a
+# CPU with that tests the path as well.
+test-cpus: $(INSTALLED) ## Test the ARM path under qemu, and the VNNI paths by emulation
 	$(CMAKE) -B build/arm -DGOBOC_RUN_NODE=ON -DCMAKE_SYSTEM_NAME=Linux \
 		-DCMAKE_SYSTEM_PROCESSOR=aarch64 -DCMAKE_CXX_COMPILER=aarch64-linux-gnu-g++ \
 		-DCMAKE_EXE_LINKER_FLAGS=-static
 	$(BIN)/cmake --build build/arm
 	GOBOC_CPU_PATH=neon-dot GOBOC_RUN_NODE='qemu-aarch64 build/arm/backends/ort/run_node' \
 		$(BIN)/python -m pytest $(NODE_TESTS)
+	$(CMAKE) -B build/emulated -DGOBOC_RUN_NODE=ON -DGOBOC_EMULATE_X86=ON -DCMAKE_CXX_COMPILER=clang++
+	$(BIN)/cmake --build build/emulated --target run_node
+	set -e; for path in avx512-vbmi avx512-vnni avx-vnni; do \
+		GOBOC_CPU_PATH=$$path GOBOC_RUN_NODE=build/emulated/backends/ort/run_node \
+			$(BIN)/python -m pytest $(NODE_TESTS); \
+	done
 ifneq ($(shell grep -sw avx512_vnni /proc/cpuinfo),)
 	$(CMAKE) -B build/avx-vnni -DGOBOC_RUN_NODE=ON -DGOBOC_AVX_VNNI_AS_AVX512=ON
 	$(BIN)/cmake --build build/avx-vnni --target run_node

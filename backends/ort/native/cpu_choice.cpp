@@ -62,6 +62,9 @@ void add_vector_paths(std::vector<NamedPath>& paths) {
   if (cpuid(0, 0).eax < 7 || !has_all(cpuid(1, 0).ecx, {kFma, kOsSaves, kAvx})) return;
   const Leaf features = cpuid(7, 0);
   if (!has_all(saved_state(), {1, 2}) || !has_all(features.ebx, {kAvx2Bit})) return;
+#if defined(GOBOC_EMULATE_X86)
+  paths = {{"avx512-vbmi", &kAvx512Vbmi}, {"avx512-vnni", &kAvx512Vnni}, {"avx-vnni", &kAvxVnni}};
+#endif
   const bool avx512 = has_all(saved_state(), {5, 6, 7}) &&
                       has_all(features.ebx, {kF, kDq, kBw, kVl}) && has_all(features.ecx, {kVnni});
   if (avx512 && has_all(features.ecx, {kVbmi})) paths.push_back({"avx512-vbmi", &kAvx512Vbmi});

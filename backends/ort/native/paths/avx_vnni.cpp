@@ -3,7 +3,7 @@
 #include "simd/routines.h"
 
 // The same instructions as AVX-512 encodes them let CPUs without AVX-VNNI test the path.
-#if defined(__AVX512VNNI__)
+#if defined(__AVX512VNNI__) || defined(GOBOC_EMULATE_X86)
 #define GOBOC_ENCODING ""
 #define GOBOC_VNNI(name) _mm256_##name##_epi32
 #else

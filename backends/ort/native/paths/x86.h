@@ -9,10 +9,13 @@
 #include <immintrin.h>
 
 #include "simd/common.h"
+#if defined(GOBOC_EMULATE_X86)
+#include "testing/emulated_x86.h"
+#endif
 
 // total += a · b by one instruction. Through its intrinsics, GCC keeps two copies of each total,
 // and moves and spills them in a tile's loop.
-#if defined(__GNUC__) && !defined(__clang__)
+#if defined(__GNUC__) && !defined(__clang__) && !defined(GOBOC_EMULATE_X86)
 #define GOBOC_ACCUMULATE(instruction, intrinsic, total, a, b) \
   __asm__(instruction " %2, %1, %0" : "+v"(total) : "v"(a), "v"(b))
 #else
