@@ -13,12 +13,13 @@ from goboc.front.examples.texts import read_texts
 from tests import graphs
 
 TEXTS = ["The café opens at nine, they say.", "Nobody said “no” to it.", "A dog runs on ice."]
+PLAIN = [text.replace(",", "") for text in TEXTS]
 PAIRS = list(zip(TEXTS, reversed(TEXTS), strict=True))
 MODEL = ir.from_proto(graphs.encoder(layers=1))
 
 
 def table(header, line, rows=TEXTS):
-    return header + "".join(line.format(*([row] if rows is TEXTS else row)) for row in rows)
+    return header + "".join(line.format(*([row] if isinstance(row, str) else row)) for row in rows)
 
 
 def json_lines(make, rows=TEXTS):
@@ -36,6 +37,12 @@ FILES = {
     "labelled.txt": (table("", "1 {}\n") * 7, TEXTS * 7),
     "pasted.jsonl": (f"```json\n{json_lines(str)}```\n", TEXTS),
     "excel.csv": (table("sep=;\nExport of Monday;\nlabel;Text\n", "0;{}\n"), TEXTS),
+    "decimal-commas.csv": (table("", "{};4,75\n", PLAIN), PLAIN),
+    "spaced-decimal-commas.csv": (table("", "{}; 4,75\n", PLAIN), PLAIN),
+    "prose-commas.csv": (table("", "Well, {};1\n", PLAIN), [f"Well, {t}" for t in PLAIN]),
+    "prose-semicolons.csv": (table("", "1,So; {}\n", PLAIN), [f"So; {t}" for t in PLAIN]),
+    "prose-semicolons.tsv": (table("", "So; {}\t1\n", PLAIN), [f"So; {t}" for t in PLAIN]),
+    "bars.csv": (table("", "Well, {}|1,5\n", PLAIN), [f"Well, {t}" for t in PLAIN]),
     "glue.tsv": (table("sentence\tlabel\n", "{}\t1\n"), TEXTS),
     "tabbed.txt": (table("", "positive\t{}\n"), TEXTS),
     "pairs.csv": (table("", '"{}","{}",4.5\n', PAIRS), PAIRS),

@@ -20,6 +20,8 @@ _DELIMITERS = {".csv": ",;\t|", ".tsv": "\t,;|", ".tab": "\t"}
 _JSON_SUFFIXES = (".json", ".jsonl", ".ndjson")
 _SNIFFED_CHARACTERS = 1 << 16
 _SNIFFED_ROWS = 200
+_DECIMAL_COMMA = re.compile(r"(?<=\d),(?=\d)")
+_PROSE_PUNCTUATION = re.compile(r"[,;](?= )")
 _FENCE = re.compile(r"^```\w*$", re.MULTILINE)
 # An object, perhaps the first of an array, after any lines of comment.
 _JSON_START = re.compile(r'(?:\s|(?://|#).*)*+(?:\[\s*+)?\{\s*+"')
@@ -64,15 +66,24 @@ def _is_tabbed(content: str) -> bool:
 def _delimited_table(content: str, delimiters: str, path: Path) -> Table:
     if declared := re.match(r'\s*"?sep=(.)"?\n', content, re.IGNORECASE):
         delimiters, content = declared[1], content[declared.end() :]
-    sample = content[:_SNIFFED_CHARACTERS]
-    delimiter = max(delimiters, key=lambda candidate: _regularity(sample, candidate))
-    if not _regularity(sample, delimiter):
+    if not (delimiter := _sniff_delimiter(content[:_SNIFFED_CHARACTERS], delimiters)):
         return split_header([[_tidy(_unquote(line))] for line in _lines(content)])
     try:
         rows = _parse(content, delimiter)
     except csv.Error as error:
         raise DataError(f"{path} is not a sound table ({error}); check its quotes") from error
     return split_header([[_tidy(cell) for cell in row] for row in rows])
+
+
+def _sniff_delimiter(sample: str, delimiters: str) -> str | None:
+    """Of those that make a table, the one that least depends on the cells' own punctuation."""
+    without_decimals = _DECIMAL_COMMA.sub("", sample)
+    views = _PROSE_PUNCTUATION.sub("", without_decimals), without_decimals, sample
+    return max(
+        (delimiter for delimiter in delimiters if _regularity(sample, delimiter)),
+        key=lambda delimiter: [_regularity(view, delimiter) for view in views],
+        default=None,
+    )
 
 
 def _parse(content: str, delimiter: str) -> list[list[str]]:
