@@ -1,8 +1,10 @@
 import json
+from types import SimpleNamespace
 
 import pytest
 
 from models import benchmark
+from models.measurements import Study
 from models.peers import PEERS
 from models.targets import Figure
 
@@ -20,13 +22,26 @@ def test_a_figure_is_held_to_its_target(result, bound, target, met):
     assert Figure("bert", "speed", "ms", 1, {}, result, bound, target).met is met
 
 
+def test_speed_is_the_median_round_against_the_closest_peer(monkeypatch, tmp_path):
+    def timed(seconds, by_round):
+        timing = SimpleNamespace(seconds=seconds, speedup_by_round=by_round)
+        return SimpleNamespace(timings=[timing])
+
+    # The pooled times would give 2, and either outer quartile would pick the other peer.
+    models = [timed(0.001, (1, 1, 1)), timed(0.002, (1.1, 1.7, 1.8)), timed(0.003, (1.4, 1.5, 1.9))]
+    monkeypatch.setattr(Study, "bench", lambda *_, **__: SimpleNamespace(models=models))
+    study = Study("bert", tmp_path, tmp_path, [8], 1, 1)
+    contenders = dict.fromkeys(["goboc", "a", "b"], tmp_path)
+    (figure,) = study.speeds("speed", contenders, {"1 x 8": {}}, [1.6])
+    assert (figure.result, figure.met) == (1.5, False)
+    assert (figure.ours, figure.others) == (1, {"a": 2, "b": 3})
+
+
 @pytest.mark.heavy
-def test_every_part_runs_and_speed_is_over_the_fastest_peer(capfd):
+def test_every_part_runs(capfd):
     benchmark.main(["minilm", "--lengths", "8", "--seconds", "0.01", "--repeats", "1", "--json"])
     figures = {row["measure"]: row for row in json.loads(capfd.readouterr().out)["figures"]}
-    speed = figures["speed, 1 x 8"]
-    assert tuple(speed["others"]) == PEERS
-    assert speed["result"] == pytest.approx(min(speed["others"].values()) / speed["ours"])
+    assert tuple(figures["speed, 1 x 8"]["others"]) == PEERS
     assert figures.keys() >= {
         "float's size / ours",
         "compile time / int8's",

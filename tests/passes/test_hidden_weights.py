@@ -100,7 +100,7 @@ def test_either_side_of_a_matmul_at_any_rank(g, side, batch, leading, declared):
     assert_compiles(g.finish(y), g.feeds, valid=bool(declared))
 
 
-@pytest.mark.parametrize(("side", "turn_a", "turn_b"), itertools.product("AB", (0, 1), (0, 1)))
+@pytest.mark.parametrize(("side", "turn_a", "turn_b"), [*itertools.product("AB", (0, 1), (0, 1))])
 def test_gemm_with_every_attribute(g, side, turn_a, turn_b):
     rows, columns = (N, 5) if side == "A" else (5, N)
     a, b = (rows, K)[:: -1 if turn_a else 1], (K, columns)[:: -1 if turn_b else 1]
