@@ -19,7 +19,7 @@ if(CMAKE_SYSTEM_PROCESSOR MATCHES "^(x86_64|AMD64|amd64)$")
   set(avx2 -mavx2 -mfma)
   if(GOBOC_EMULATE_X86)
     target_compile_definitions(goboc_kernel PRIVATE GOBOC_EMULATE_X86)
-    # Fully optimizing the emulation takes far longer than the tests do.
+    # This build checks values alone, so it needs little optimization.
     set(avx512 ${avx2} -O1 -Wno-psabi)
   else()
     set(avx512 ${avx2} -mavx512f -mavx512dq -mavx512bw -mavx512vl -mavx512vnni)

@@ -55,19 +55,22 @@ uint64_t saved_state() {
 }
 
 void add_vector_paths(std::vector<NamedPath>& paths) {
-  constexpr int kFma = 12, kOsSaves = 27, kAvx = 28;                  // leaf 1, ecx
-  constexpr int kAvx2Bit = 5, kF = 16, kDq = 17, kBw = 30, kVl = 31;  // leaf 7, ebx
-  constexpr int kVbmi = 1, kVnni = 11;                                // leaf 7, ecx
-  [[maybe_unused]] constexpr int kAvxVnniBit = 4;                     // leaf 7.1, eax
+  constexpr int kFma = 12, kOsSaves = 27, kAvx = 28;  // leaf 1, ecx
+  constexpr int kAvx2Bit = 5;                         // leaf 7, ebx
+  [[maybe_unused]] constexpr int kAvxVnniBit = 4;     // leaf 7.1, eax
   if (cpuid(0, 0).eax < 7 || !has_all(cpuid(1, 0).ecx, {kFma, kOsSaves, kAvx})) return;
   const Leaf features = cpuid(7, 0);
   if (!has_all(saved_state(), {1, 2}) || !has_all(features.ebx, {kAvx2Bit})) return;
 #if defined(GOBOC_EMULATE_X86)
-  paths = {{"avx512-vbmi", &kAvx512Vbmi}, {"avx512-vnni", &kAvx512Vnni}, {"avx-vnni", &kAvxVnni}};
-#endif
+  const bool avx512 = true, vbmi = true;
+#else
+  constexpr int kF = 16, kDq = 17, kBw = 30, kVl = 31;  // leaf 7, ebx
+  constexpr int kVbmi = 1, kVnni = 11;                  // leaf 7, ecx
   const bool avx512 = has_all(saved_state(), {5, 6, 7}) &&
                       has_all(features.ebx, {kF, kDq, kBw, kVl}) && has_all(features.ecx, {kVnni});
-  if (avx512 && has_all(features.ecx, {kVbmi})) paths.push_back({"avx512-vbmi", &kAvx512Vbmi});
+  const bool vbmi = has_all(features.ecx, {kVbmi});
+#endif
+  if (avx512 && vbmi) paths.push_back({"avx512-vbmi", &kAvx512Vbmi});
   if (avx512) paths.push_back({"avx512-vnni", &kAvx512Vnni});
 #if defined(GOBOC_AVX_VNNI_AS_AVX512)
   if (avx512) paths.push_back({"avx-vnni", &kAvxVnni});
