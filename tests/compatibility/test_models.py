@@ -14,7 +14,7 @@ from goboc.core import container, ops
 from tests.graphs import run_kernel, run_stock
 from tests.weights import distance
 
-FIXTURES = Path(__file__).parent / "fixtures"
+FIXTURES = Path(__file__).parents[1] / "fixtures"
 VERSIONS = range(1, max(container.VERSION, ops.VERSION) + 1)
 
 
