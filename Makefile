@@ -87,13 +87,13 @@ endef
 test-oldest: $(DIST) ## Test the wheel on the oldest ONNX Runtime that goboc supports
 	$(call install_wheel,$(OLDEST),'onnxruntime==1.17.*' 'numpy<2')
 	$(OLDEST)/bin/pytest -o pythonpath= tests/backends/ort \
-		$(addprefix tests/passes/test_,hidden_weights.py graph_shapes.py expand.py)
+		tests/passes/prepare tests/passes/weights/test_hidden_weights.py
 
 test-recipes: $(DIST) ## Test the wheel with sentence-transformers, Optimum and onnxruntime-web
 	$(call install_wheel,$(OPTIMUM),'$(TORCH)' playwright $(OPTIMUM_PACKAGES))
 	npm install --prefix build/web --ignore-scripts --no-audit --no-fund onnxruntime-web
 	$(OPTIMUM)/bin/pytest -o pythonpath= -m 'not heavy' tests/docs/test_runtimes.py \
-		tests/front/test_folders.py tests/front/test_reports.py
+		tests/compiler/test_folders.py tests/reports/test_reports.py
 
 # AVX-VNNI is rarer than AVX-512 VNNI, which has the same instructions under another encoding, so a
 # CPU with that tests the path as well.

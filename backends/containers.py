@@ -5,9 +5,10 @@ from dataclasses import replace
 import numpy as np
 import onnx_ir as ir
 
-from goboc.core import container, ops
+from goboc.core import ops
 from goboc.core.errors import FormatError, ModelError
-from goboc.core.quantized import QuantizedTensor
+from goboc.core.quant import container
+from goboc.core.quant.tensor import QuantizedTensor
 
 
 def find_containers(model: ir.Model) -> list[ir.Value]:

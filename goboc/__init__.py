@@ -17,41 +17,42 @@ from goboc.core.errors import (
 if TYPE_CHECKING:
     from goboc.backends.accel import Simulation
     from goboc.backends.ort import get_library_path, session
+    from goboc.compiler.compile import compile
+    from goboc.compiler.contents import ModelInfo
+    from goboc.compiler.result import CompileResult
     from goboc.core.progress import Progress
-    from goboc.core.quantizer import quantize
-    from goboc.front.bench.measure import bench
-    from goboc.front.bench.result import BenchResult, Contender
-    from goboc.front.comparison import Comparison, compare
-    from goboc.front.compilation import compile
-    from goboc.front.compile_result import CompileResult
-    from goboc.front.inspection import ModelInfo, inspect
-    from goboc.front.lowering import LowerResult, lower
-    from goboc.front.reports.writing import write_report
-    from goboc.front.simulating import simulate
-    from goboc.front.sweeps.results import SweepResult
-    from goboc.front.sweeps.sweeping import sweep
+    from goboc.core.quant.quantizer import quantize
+    from goboc.reports.writing import write_report
+    from goboc.tools.bench.measure import bench
+    from goboc.tools.bench.result import BenchResult, Contender
+    from goboc.tools.compare import Comparison, compare
+    from goboc.tools.inspect import inspect
+    from goboc.tools.lower import LowerResult, lower
+    from goboc.tools.simulate import simulate
+    from goboc.tools.sweep.results import SweepResult
+    from goboc.tools.sweep.sweeping import sweep
 
 _LAZY_EXPORTS = {
-    "BenchResult": "goboc.front.bench.result",
-    "Comparison": "goboc.front.comparison",
-    "CompileResult": "goboc.front.compile_result",
-    "Contender": "goboc.front.bench.result",
-    "LowerResult": "goboc.front.lowering",
-    "ModelInfo": "goboc.front.inspection",
+    "BenchResult": "goboc.tools.bench.result",
+    "Comparison": "goboc.tools.compare",
+    "CompileResult": "goboc.compiler.result",
+    "Contender": "goboc.tools.bench.result",
+    "LowerResult": "goboc.tools.lower",
+    "ModelInfo": "goboc.compiler.contents",
     "Progress": "goboc.core.progress",
     "Simulation": "goboc.backends.accel",
-    "SweepResult": "goboc.front.sweeps.results",
-    "bench": "goboc.front.bench.measure",
-    "compare": "goboc.front.comparison",
-    "compile": "goboc.front.compilation",
+    "SweepResult": "goboc.tools.sweep.results",
+    "bench": "goboc.tools.bench.measure",
+    "compare": "goboc.tools.compare",
+    "compile": "goboc.compiler.compile",
     "get_library_path": "goboc.backends.ort",
-    "inspect": "goboc.front.inspection",
-    "lower": "goboc.front.lowering",
-    "quantize": "goboc.core.quantizer",
+    "inspect": "goboc.tools.inspect",
+    "lower": "goboc.tools.lower",
+    "quantize": "goboc.core.quant.quantizer",
     "session": "goboc.backends.ort",
-    "simulate": "goboc.front.simulating",
-    "sweep": "goboc.front.sweeps.sweeping",
-    "write_report": "goboc.front.reports.writing",
+    "simulate": "goboc.tools.simulate",
+    "sweep": "goboc.tools.sweep.sweeping",
+    "write_report": "goboc.reports.writing",
 }
 
 __all__ = [

@@ -1,6 +1,6 @@
 """`python -m goboc`."""
 
-from goboc.front.cli import main
+from goboc.cli.program import main
 
 if __name__ == "__main__":
     main()

@@ -2,7 +2,7 @@
 
 import onnx_ir as ir
 
-from goboc.passes.infer_shapes import INFERRED
+from goboc.passes.prepare.infer_shapes import INFERRED
 
 _TOOL_KEYS = ("pkg.", "goboc.", "namespace")
 

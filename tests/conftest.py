@@ -9,7 +9,7 @@ from pathlib import Path
 import pytest
 from hypothesis import settings
 
-from goboc.front import cli
+from goboc.cli import program
 
 MINILM = "Xenova/all-MiniLM-L6-v2"
 
@@ -41,7 +41,7 @@ def run_goboc(capfd):
     def run(*arguments):
         capfd.readouterr()
         with pytest.raises(SystemExit) as stop:
-            cli.main([str(argument) for argument in arguments])
+            program.main([str(argument) for argument in arguments])
         return Outcome(stop.value.code, *capfd.readouterr())
 
     return run
@@ -81,5 +81,5 @@ def compiled_minilm(minilm, tmp_path_factory):
     """MiniLM compiled once with the defaults. Copy it before changing it."""
     path = tmp_path_factory.mktemp("minilm") / "minilm.gobo.onnx"
     with pytest.raises(SystemExit, match=r"^0$"):
-        cli.main(["compile", str(minilm), "-o", str(path), "--no-check"])
+        program.main(["compile", str(minilm), "-o", str(path), "--no-check"])
     return path

@@ -5,7 +5,7 @@ import struct
 import numpy as np
 from hypothesis import strategies
 
-from goboc.core import container
+from goboc.core.quant import container
 from tests.weights import random_tensor
 
 _TENSOR = random_tensor(20, 70, share=0.05)

@@ -8,7 +8,7 @@ import onnx_ir as ir
 from scipy.special import erf
 
 from goboc.core import ops
-from goboc.core.quantized import QuantizedTensor
+from goboc.core.quant.tensor import QuantizedTensor
 from tests.weights import graph_input, initializer, model_of, random_tensor
 
 

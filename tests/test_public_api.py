@@ -8,7 +8,7 @@ from pathlib import Path
 import pytest
 
 import goboc
-from goboc.front import cli
+from goboc.cli import program
 
 
 def test_static_tools_and_the_interpreter_see_the_same_names():
@@ -34,9 +34,9 @@ def test_a_misspelt_name_is_an_attribute_error():
         goboc.complie  # noqa: B018
 
 
-@pytest.mark.parametrize("name", cli._WORKFLOW)
+@pytest.mark.parametrize("name", program._WORKFLOW)
 def test_each_command_is_a_function_with_its_flags_and_defaults(name):
-    flags = inspect.signature(importlib.import_module(f"goboc.front.commands.{name}").command)
+    flags = inspect.signature(importlib.import_module(f"goboc.cli.commands.{name}").command)
     arguments = inspect.signature(getattr(goboc, name)).parameters
     # These choose what is printed, or stand for bench's `Contender`.
     only_flags = {"as_json", "report", "disassemble", "more", "exact", "stock"}

@@ -5,8 +5,9 @@ import functools
 import numpy as np
 import onnx_ir as ir
 
-from goboc.core import container, ops
-from goboc.core.quantized import QuantizedTensor
+from goboc.core import ops
+from goboc.core.quant import container
+from goboc.core.quant.tensor import QuantizedTensor
 
 
 def random_tensor(rows, columns, bits=3, *, dtype=np.float32, share=0.004, seed=0):

@@ -13,7 +13,7 @@ from goboc.backends.accel import schema
 from goboc.backends.accel.arrays import FAMILIES
 from goboc.backends.accel.machine import Machine
 from goboc.core.errors import OptionError
-from goboc.core.text_files import decode_text
+from goboc.core.io.text_files import decode_text
 
 VERSION = 1
 MAX_FILE_BYTES = 2**16

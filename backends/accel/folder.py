@@ -5,21 +5,17 @@ import os
 from pathlib import Path
 
 from goboc.backends.accel import manifest, trace
-from goboc.backends.accel.description import (
-    MAX_FILE_BYTES,
-    machine_from_toml,
-    machine_to_toml,
-)
+from goboc.backends.accel.description import MAX_FILE_BYTES, machine_from_toml, machine_to_toml
 from goboc.backends.accel.isa import panel_bytes
 from goboc.backends.accel.machine import Machine
 from goboc.backends.accel.manifest import PROGRAM_FILE, Manifest
 from goboc.backends.accel.program import Program, damaged
 from goboc.backends.dram import MAP_FILE, read_image, write_image
 from goboc.backends.dram.files import DATA_FILE
-from goboc.core import model_writer
-from goboc.core.atomic import atomic_folder
-from goboc.core.errors import FormatError, OptionError
-from goboc.core.text_files import decode_text
+from goboc.core.errors import FormatError, OptionError, option
+from goboc.core.io import model_writer
+from goboc.core.io.atomic import atomic_folder
+from goboc.core.io.text_files import decode_text
 
 MACHINE_FILE = "machine.toml"
 TRACE_FILE = "trace.bin"
@@ -69,7 +65,7 @@ def read_program(folder: str | os.PathLike[str], verify: bool = True) -> Program
     def read(name: str) -> bytes:
         data = _read(folder, name)
         if verify and _checksum(name, data) != contents.files.get(name):
-            hint = " (--param changes a machine)" if name == MACHINE_FILE else ""
+            hint = f" ({option('params')} changes a machine)" if name == MACHINE_FILE else ""
             raise damaged(f"{name} was changed, or comes from another folder{hint}")
         return data
 
@@ -109,7 +105,9 @@ def _require_program(folder: Path) -> None:
     if not os.path.exists(folder):  # noqa: PTH110
         raise FormatError(f"{folder} does not exist; name a folder that `goboc lower` wrote")
     found = f"holds no {PROGRAM_FILE}" if folder.is_dir() else "is a file, not a lowered folder"
-    raise FormatError(f"{folder} {found}; make one with `goboc lower MODEL --target gobo-accel`")
+    raise FormatError(
+        f"{folder} {found}; make one with `lower` and {option('target', 'gobo-accel')}"
+    )
 
 
 def _host_file(number: int) -> str:

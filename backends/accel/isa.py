@@ -8,7 +8,7 @@ from typing import Annotated, ClassVar
 
 from goboc.backends.accel.arrays import Block, Ints, ceil_div
 from goboc.backends.dram.layout import HEADER
-from goboc.core.quantized import SUBMATRIX
+from goboc.core.quant.tensor import SUBMATRIX
 
 # Each field is annotated with its `struct` code.
 Byte = Annotated[int, "B"]

@@ -9,7 +9,7 @@ from dataclasses import dataclass
 from typing import Any, get_args, get_origin, get_type_hints
 
 from goboc.backends.accel.program import Blocking, Graph, Tensor, damaged
-from goboc.core.manifests import Format
+from goboc.core.io.manifests import Format
 
 PROGRAM_FILE = "program.json"
 FORMAT = Format("goboc-accelerator-program", version=1)

@@ -1,4 +1,4 @@
-"""What a simulation finds. Field names are the keys of `goboc simulate --json`."""
+"""What a simulation finds. Field names are the keys of its JSON."""
 
 from collections.abc import Mapping
 from dataclasses import dataclass, field

@@ -10,8 +10,8 @@ from dataclasses import dataclass
 from numbers import Integral, Real
 from typing import Annotated, Any, Literal, TypeVar, get_args, get_origin, get_type_hints
 
+from goboc.core.display import parse_number
 from goboc.core.errors import OptionError
-from goboc.core.sizes import parse_number
 
 Record = TypeVar("Record")
 

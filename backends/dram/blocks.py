@@ -5,7 +5,7 @@ import numpy as np
 from goboc.backends.dram.layout import HEADER, Grid, Layout, header_size
 from goboc.backends.dram.library import DAMAGED, borrow, geometry, library
 from goboc.core.errors import FormatError
-from goboc.core.quantized import MAX_BITS, MIN_BITS, QuantizedTensor
+from goboc.core.quant.tensor import MAX_BITS, MIN_BITS, QuantizedTensor
 
 
 def damaged(cause: str) -> FormatError:

@@ -11,8 +11,8 @@ from goboc.backends.dram.blocks import damaged, read_header, read_outliers
 from goboc.backends.dram.image import Image, StoredWeight
 from goboc.backends.dram.layout import CUMULATIVE_COUNT, Layout, header_size, section_sizes
 from goboc.core.errors import FormatError, OptionError
-from goboc.core.manifests import Format
-from goboc.core.quantized import MAX_BITS, MIN_BITS
+from goboc.core.io.manifests import Format
+from goboc.core.quant.tensor import MAX_BITS, MIN_BITS
 
 DATA_FILE = "image.bin"
 MAP_FILE = "image.json"

@@ -7,15 +7,9 @@ from functools import cached_property
 import numpy as np
 
 from goboc.backends.dram.blocks import damaged, decode_block, decode_expanded
-from goboc.backends.dram.layout import (
-    Grid,
-    Layout,
-    header_size,
-    section_sizes,
-    storage_numbers,
-)
+from goboc.backends.dram.layout import Grid, Layout, header_size, section_sizes, storage_numbers
 from goboc.core.errors import FormatError
-from goboc.core.quantized import QuantizedTensor
+from goboc.core.quant.tensor import QuantizedTensor
 
 
 @dataclass(frozen=True, eq=False)

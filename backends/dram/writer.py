@@ -17,7 +17,7 @@ from goboc.backends.dram.layout import (
 from goboc.backends.dram.library import geometry, library
 from goboc.core.errors import ModelError
 from goboc.core.progress import Progress, silent
-from goboc.core.quantized import QuantizedTensor
+from goboc.core.quant.tensor import QuantizedTensor
 
 
 def plan_image(

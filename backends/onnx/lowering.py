@@ -6,8 +6,8 @@ from onnx_ir.passes.common import InlinePass, NameFixPass, RemoveUnusedOpsetsPas
 from goboc.backends.containers import decode_container, find_containers
 from goboc.backends.onnx.packed import WeightBuilder
 from goboc.core import ops
-from goboc.core.fused_ops import inline_fused
 from goboc.core.graphs import value_names
+from goboc.core.ops.inlining import inline_fused
 from goboc.core.progress import Progress, silent
 
 WEIGHT_FORMS = ("packed", "float")

@@ -12,7 +12,7 @@ import numpy as np
 import onnx_ir as ir
 
 from goboc.core.graphs import unused_name
-from goboc.core.quantized import QuantizedTensor
+from goboc.core.quant.tensor import QuantizedTensor
 
 
 class WeightBuilder:

@@ -7,9 +7,9 @@ from pathlib import Path
 import onnx_ir as ir
 
 from goboc.backends.ort import get_library_path
-from goboc.core.atomic import atomic_folder, check_file
-from goboc.core.manifests import Format
-from goboc.core.model_io import save_model, source_files
+from goboc.core.io.atomic import atomic_folder, check_file
+from goboc.core.io.manifests import Format
+from goboc.core.io.models import save_model, source_files
 
 MANIFEST_FILE = "goboc-ort.json"
 MODEL_FILE = "model.onnx"

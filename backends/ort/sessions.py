@@ -7,18 +7,22 @@ from collections.abc import Sequence
 from typing import TYPE_CHECKING, Any
 
 from goboc.backends.ort.library import cpu_path, get_library_path
-from goboc.core.causes import runtime_cause
-from goboc.core.errors import FormatError, GobocError, ModelError, OptionError
+from goboc.core.errors import (
+    FormatError,
+    GobocError,
+    ModelError,
+    OptionError,
+    option,
+    runtime_cause,
+)
+from goboc.core.sessions import CPU, LoadError, Provider, create_session
 
 if TYPE_CHECKING:
     import onnx
     import onnx_ir as ir
     import onnxruntime
 
-Provider = str | tuple[str, dict[str, Any]]
-
-_CPU = "CPUExecutionProvider"
-_ON_THE_CPU = {_CPU, "AzureExecutionProvider", "DnnlExecutionProvider", "XnnpackExecutionProvider"}
+_ON_THE_CPU = {CPU, "AzureExecutionProvider", "DnnlExecutionProvider", "XnnpackExecutionProvider"}
 _EXACT_KEY, _REGISTERED_KEY = "ai.gobo.exact", "ai.gobo.registered"
 
 
@@ -42,15 +46,13 @@ def session(
     cpu_path()  # A wrong GOBOC_CPU_PATH is not the model's fault.
     options = onnxruntime.SessionOptions() if options is None else options
     _register(options, exact)
-    providers = [providers] if isinstance(providers, str) else list(providers or [_CPU])
+    providers = [providers] if isinstance(providers, str) else list(providers or [CPU])
     _warn_of_other_devices(providers)
     source = _loadable(model)
     try:
-        return onnxruntime.InferenceSession(source, options, providers)
-    except MemoryError:
-        raise
-    except Exception as error:  # The runtime's exceptions share no other base.
-        raise _explained(error, source) from error
+        return create_session(source, options, providers)
+    except LoadError as error:
+        raise _explained(error, source) from error.__cause__
 
 
 def _register(options: "onnxruntime.SessionOptions", exact: bool | None) -> None:
@@ -79,7 +81,7 @@ def _warn_of_other_devices(providers: Sequence[Provider]) -> None:
     if devices := [name for name in names if name not in _ON_THE_CPU]:
         warnings.warn(
             f"{devices[0]} cannot run goboc's ops, so they stay on the CPU; to use that device, "
-            "write a plain model with `goboc lower MODEL --target onnx`",
+            f"write a plain model with `lower` and {option('target', 'onnx')}",
             stacklevel=3,
         )
 
@@ -98,13 +100,13 @@ def _loadable(model: Any) -> str | bytes:
     raise ModelError(f"a model is a path, bytes or an ONNX model, not {type(model).__name__}")
 
 
-def _explained(error: Exception, source: str | bytes) -> GobocError:
-    own = re.search(r"Gobo\w+ '.*", str(error))
-    cause = own[0] if own else runtime_cause(error)
+def _explained(error: LoadError, source: str | bytes) -> GobocError:
+    own = re.search(r"Gobo\w+ '.*", str(error.__cause__))
+    cause = own[0] if own else str(error)
     if "weight container" in cause:
         return FormatError(cause)
     if isinstance(source, str):
-        from goboc.core.model_io import load_model
+        from goboc.core.io.models import load_model
 
         try:
             load_model(source)

@@ -1,1 +1,1 @@
-"""What every other part builds on: quantizer, container, ops, model I/O and errors."""
+"""What every other part builds on: the method, the ops, files, sessions and errors."""

@@ -9,6 +9,7 @@ from functools import cached_property
 import numpy as np
 
 Feeds = dict[str, np.ndarray]
+GENERATED = "generated inputs"  # What a result says it ran on, when there were no examples.
 
 _MASK_NAME = re.compile(r"(^|[._/])(attention_|attn_|input_)?masks?(:\d+)?$", re.IGNORECASE)
 _TOKENS_PER_BATCH = 1024
@@ -36,6 +37,10 @@ class Examples:
     def tokens(self) -> int:
         return sum(map(count_tokens, self.rows))
 
+    def counted(self, kind: str = "") -> str:
+        """As in "200 held-out examples"."""
+        return f"{len(self):,} {kind}example{'s' * (len(self) > 1)}"
+
     def batches(self) -> list[Feeds]:
         """Examples of one shape joined together, so that no work is spent on padding."""
         if not self.stackable:
@@ -45,7 +50,7 @@ class Examples:
             by_shape[tuple(array.shape for array in row.values())].append(row)
         batches = []
         for rows in by_shape.values():
-            size = max(_TOKENS_PER_BATCH // max(_count_positions(rows[0]), 1), 1)
+            size = max(_TOKENS_PER_BATCH // max(count_positions(rows[0]), 1), 1)
             batches += [self._stack(rows[at : at + size]) for at in range(0, len(rows), size)]
         return batches
 
@@ -110,17 +115,19 @@ def real_rows(feeds: Feeds, value: np.ndarray) -> np.ndarray:
 
 def count_tokens(feeds: Feeds) -> int:
     masks = [np.count_nonzero(array) for name, array in feeds.items() if is_mask(name, array)]
-    return int(max(masks)) if masks else _count_positions(feeds)
+    return int(max(masks)) if masks else count_positions(feeds)
 
 
-def _count_positions(feeds: Feeds) -> int:
+def count_positions(feeds: Feeds) -> int:
+    """The tokens of a batch, padding included. ONNX's sequences are not counted."""
+
     def positions(array: np.ndarray) -> int:
         if array.dtype.kind != "f":
             return int(np.prod(array.shape[:2]))
         rows = int(np.prod(array.shape[:-1])) if array.ndim <= 3 else 0
         return max(rows, array.size // _VALUES_PER_TOKEN)
 
-    return max([1, *map(positions, feeds.values())])
+    return max([1, *(positions(x) for x in feeds.values() if isinstance(x, np.ndarray))])
 
 
 def _digest(feeds: Feeds) -> bytes:

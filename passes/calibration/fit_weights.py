@@ -6,9 +6,10 @@ from collections.abc import Sequence
 import numpy as np
 import onnx_ir as ir
 
-from goboc.core import container, ops
+from goboc.core import ops
 from goboc.core.examples import Feeds, real_positions, real_rows
 from goboc.core.progress import Progress, silent
+from goboc.core.quant import container
 from goboc.passes.builder import is_standard, optional_input
 from goboc.passes.calibration.grid import Grid, to_tensor
 from goboc.passes.calibration.layers import (
@@ -24,7 +25,7 @@ from goboc.passes.calibration.lockstep import Batches, Lockstep
 from goboc.passes.calibration.regression import Objective, Regression
 from goboc.passes.calibration.rounding import round_weights
 from goboc.passes.calibration.tables import round_table
-from goboc.passes.weights import weight_of
+from goboc.passes.weights.weight import weight_of
 
 MAX_INPUTS = 16_384  # A layer's Hessian has the square of this many floats: 1 GiB.
 # A matrix that is also read another way must stay close to the float one in every direction.

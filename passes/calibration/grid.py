@@ -5,9 +5,9 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from goboc.core.clustering import Distribution, kmeans, midpoints
-from goboc.core.quantized import QuantizedTensor
-from goboc.core.quantizer import assign, thin_full_submatrices
+from goboc.core.quant.clustering import Distribution, kmeans, midpoints
+from goboc.core.quant.quantizer import assign, thin_full_submatrices
+from goboc.core.quant.tensor import QuantizedTensor
 
 _SAMPLE = 1 << 16
 _ROUNDS = 2

@@ -7,11 +7,12 @@ from dataclasses import dataclass
 import numpy as np
 import onnx_ir as ir
 
-from goboc.core import container, ops
+from goboc.core import ops
 from goboc.core.errors import DataError
+from goboc.core.quant import container
 from goboc.passes.builder import optional_input, required_input
 from goboc.passes.constants import stored_tensor
-from goboc.passes.weights import weight_of
+from goboc.passes.weights.weight import weight_of
 
 
 @dataclass(frozen=True, eq=False)

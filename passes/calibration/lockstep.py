@@ -15,8 +15,7 @@ import onnx_ir as ir
 import onnxruntime
 from onnx import helper
 
-from goboc.core import ops
-from goboc.core.causes import FATAL_ONLY, runtime_cause
+from goboc.core import ops, sessions
 from goboc.core.errors import DataError
 from goboc.core.examples import Feeds
 from goboc.core.graphs import subgraphs, with_nested
@@ -136,9 +135,9 @@ class Lockstep:
             try:
                 session = self._session(stretch, inputs, constants, outputs)
                 streams = [self._run_stream(session, inputs, at) for at in range(self._streams)]
-            except Exception as error:  # The runtime's errors have no base class of their own.
+            except (sessions.LoadError, sessions.RunError) as error:
                 raise DataError(
-                    f"the model does not run on the examples ({runtime_cause(error)}); "
+                    f"the model does not run on the examples ({error}); "
                     "check that they are meant for it"
                 ) from error
             for index, name in enumerate(outputs):
@@ -149,7 +148,7 @@ class Lockstep:
         self, session: onnxruntime.InferenceSession, inputs: dict[str, list[Batches]], stream: int
     ) -> list[list[Any]]:
         return [
-            session.run(None, {name: value[stream][batch] for name, value in inputs.items()})
+            sessions.run(session, {name: value[stream][batch] for name, value in inputs.items()})
             for batch in range(self._batches)
         ]
 
@@ -174,13 +173,7 @@ class Lockstep:
             functions=_functions(opsets[""]) if any(step.nests_ours for step in stretch) else [],
             ir_version=max(self._model.ir_version, ops.FUNCTIONS_IR_VERSION),
         )
-        options = onnxruntime.SessionOptions()
-        options.log_severity_level = FATAL_ONLY
-        # An arena would stay alive, at its largest, for as long as any output does.
-        options.enable_cpu_mem_arena = False
-        options.add_session_config_entry("session.intra_op.allow_spinning", "0")
-        providers = ["CPUExecutionProvider"]
-        return onnxruntime.InferenceSession(proto.SerializeToString(), options, providers)
+        return sessions.create_session(proto.SerializeToString(), sessions.brief_options())
 
 
 @cache

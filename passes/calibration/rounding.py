@@ -9,8 +9,8 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from goboc.core.clustering import midpoints
-from goboc.core.quantized import QuantizedTensor
+from goboc.core.quant.clustering import midpoints
+from goboc.core.quant.tensor import QuantizedTensor
 from goboc.passes.calibration.cholesky import lower_factor
 from goboc.passes.calibration.grid import Grid, fit_grid
 from goboc.passes.calibration.regression import Objective

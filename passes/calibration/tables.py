@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from goboc.core.quantized import QuantizedTensor
+from goboc.core.quant.tensor import QuantizedTensor
 from goboc.passes.calibration.grid import Grid, fit_grid
 
 

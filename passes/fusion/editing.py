@@ -10,7 +10,7 @@ import onnx_ir as ir
 from goboc.core import ops
 from goboc.core.graphs import value_names
 from goboc.passes.builder import AXES_BECOME_INPUTS
-from goboc.passes.fusion.facts import Facts, require
+from goboc.passes.symbolic.facts import Facts, require
 
 
 class Editor:

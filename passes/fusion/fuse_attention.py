@@ -14,14 +14,14 @@ import numpy as np
 import onnx_ir as ir
 
 from goboc.core import ops
-from goboc.core.fused_bodies import MAX_HEADS
-from goboc.passes.fusion.dims import Shape
+from goboc.core.ops.fused_bodies import MAX_HEADS
 from goboc.passes.fusion.editing import Editor, require_private
-from goboc.passes.fusion.facts import Facts, UnknownError, attribute, kind, operand, require
-from goboc.passes.fusion.layouts import RESHAPES, Layout
 from goboc.passes.fusion.masks import Mask, MaskBuilder, describe_fill, describe_mask
 from goboc.passes.fusion.patterns import Linear, either_order, first_match, linear, pair, scaled
 from goboc.passes.fusion.rewrite import RewritePass
+from goboc.passes.symbolic.dims import Shape
+from goboc.passes.symbolic.facts import Facts, UnknownError, attribute, kind, operand, require
+from goboc.passes.symbolic.layouts import RESHAPES, Layout
 
 # Scores are lost in the rounding of a float32 this low, so adding it is the same as writing it.
 _SWALLOWS_SCORES = -1e30

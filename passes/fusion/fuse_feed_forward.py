@@ -4,9 +4,9 @@ import onnx_ir as ir
 
 from goboc.core import ops
 from goboc.passes.fusion.editing import Editor, require_private
-from goboc.passes.fusion.facts import Facts, operand, require
 from goboc.passes.fusion.patterns import first_match, gelu, linear
 from goboc.passes.fusion.rewrite import RewritePass
+from goboc.passes.symbolic.facts import Facts, operand, require
 
 
 class FuseFeedForwardPass(RewritePass):

@@ -4,7 +4,6 @@ import onnx_ir as ir
 
 from goboc.core import ops
 from goboc.passes.fusion.editing import Editor, require_private
-from goboc.passes.fusion.facts import Facts, kind, operands, require
 from goboc.passes.fusion.patterns import (
     either_order,
     first_match,
@@ -14,7 +13,8 @@ from goboc.passes.fusion.patterns import (
     require_vector,
 )
 from goboc.passes.fusion.rewrite import RewritePass
-from goboc.passes.fusion.shape_rules import blob_header
+from goboc.passes.symbolic.facts import Facts, kind, operands, require
+from goboc.passes.symbolic.shape_rules import blob_header
 
 _FEED_FORWARD = f"{ops.DOMAIN}.{ops.FEED_FORWARD}"
 

@@ -13,8 +13,8 @@ import numpy as np
 import onnx_ir as ir
 
 from goboc.passes.fusion.editing import Editor
-from goboc.passes.fusion.facts import Facts, UnknownError, attribute, kind, operand, require
 from goboc.passes.fusion.positions import AxisMap, gathered_axes, moved_axes, require_never_negative
+from goboc.passes.symbolic.facts import Facts, UnknownError, attribute, kind, operand, require
 
 _FORMULA_OPS = ("Add", "And", "Cast", "Equal", "Mul", "Not", "Sub", "Where")
 _MAX_DEPTH = 40

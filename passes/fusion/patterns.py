@@ -12,7 +12,7 @@ import onnx_ir as ir
 
 from goboc.core import ops
 from goboc.passes.builder import optional_input
-from goboc.passes.fusion.facts import (
+from goboc.passes.symbolic.facts import (
     Facts,
     UnknownError,
     attribute,
@@ -21,7 +21,7 @@ from goboc.passes.fusion.facts import (
     operands,
     require,
 )
-from goboc.passes.fusion.shape_rules import blob_header
+from goboc.passes.symbolic.shape_rules import blob_header
 
 Choice = TypeVar("Choice")
 Match = TypeVar("Match")

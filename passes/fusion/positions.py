@@ -7,8 +7,9 @@ from dataclasses import dataclass
 
 import onnx_ir as ir
 
-from goboc.passes.fusion.dims import Dim, product
-from goboc.passes.fusion.facts import (
+from goboc.passes.fusion.patterns import either_order, first_match, made_by
+from goboc.passes.symbolic.dims import Dim, product
+from goboc.passes.symbolic.facts import (
     Facts,
     UnknownError,
     attribute,
@@ -17,8 +18,7 @@ from goboc.passes.fusion.facts import (
     operands,
     require,
 )
-from goboc.passes.fusion.layouts import RESHAPES
-from goboc.passes.fusion.patterns import either_order, first_match, made_by
+from goboc.passes.symbolic.layouts import RESHAPES
 
 # Where each axis of a tensor lies in another.
 AxisMap = dict[int, int]

@@ -6,9 +6,9 @@ import contextlib
 import onnx_ir as ir
 
 from goboc.passes.fusion.editing import Editor
-from goboc.passes.fusion.facts import Facts, UnknownError, kind
-from goboc.passes.fusion.shapes import infer
 from goboc.passes.remove_unused import remove_unused
+from goboc.passes.symbolic.facts import Facts, UnknownError, kind
+from goboc.passes.symbolic.shapes import infer
 
 
 class RewritePass(ir.passes.InPlacePass):

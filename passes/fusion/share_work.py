@@ -5,9 +5,9 @@ from collections.abc import Hashable
 import onnx_ir as ir
 
 from goboc.passes.fusion.editing import Editor
-from goboc.passes.fusion.facts import Facts, UnknownError, kind, operand, require
 from goboc.passes.fusion.rewrite import RewritePass
-from goboc.passes.fusion.shape_rules import SHAPE_RULES
+from goboc.passes.symbolic.facts import Facts, UnknownError, kind, operand, require
+from goboc.passes.symbolic.shape_rules import SHAPE_RULES
 
 # Dropout may be random. The ops of other domains are left as they are.
 _PURE = {name for name in SHAPE_RULES if "." not in name} - {"Dropout"}

@@ -4,9 +4,9 @@ import numpy as np
 import onnx_ir as ir
 
 from goboc.passes.fusion.editing import Editor
-from goboc.passes.fusion.facts import Facts, operand, require
 from goboc.passes.fusion.patterns import made_by
 from goboc.passes.fusion.rewrite import RewritePass
+from goboc.passes.symbolic.facts import Facts, operand, require
 
 
 class ShortenSizesPass(RewritePass):

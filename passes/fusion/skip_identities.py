@@ -3,8 +3,8 @@
 import onnx_ir as ir
 
 from goboc.passes.fusion.editing import Editor
-from goboc.passes.fusion.facts import Facts, operand, require
 from goboc.passes.fusion.rewrite import RewritePass
+from goboc.passes.symbolic.facts import Facts, operand, require
 
 
 class SkipIdentitiesPass(RewritePass):

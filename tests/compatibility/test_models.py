@@ -10,7 +10,8 @@ import onnx
 import pytest
 
 import goboc
-from goboc.core import container, ops
+from goboc.core import ops
+from goboc.core.quant import container
 from tests.graphs import run_kernel, run_stock
 from tests.weights import distance
 

@@ -10,7 +10,7 @@ import pytest
 
 import goboc
 from goboc.backends import dram
-from goboc.core import container
+from goboc.core.quant import container
 from tests.compatibility.released import FOLDER, OVERRIDES, SIZE, SWEEP, float_model
 from tests.graphs import run_kernel, run_stock
 from tests.weights import distance

@@ -11,7 +11,7 @@ from pathlib import Path
 import pytest
 
 import goboc
-from goboc.front import cli
+from goboc.cli import program
 from tests.docs.pages import PAGES, ROOT, anchors, blocks, links
 
 every_page = pytest.mark.parametrize("page", PAGES, ids=lambda page: page.name)
@@ -87,13 +87,13 @@ def test_the_readme_lists_every_page():
 
 
 def test_every_exit_code_is_documented():
-    signals = {cli.INTERRUPTED, cli.BROKEN_PIPE, cli.TERMINATED}
+    signals = {program.INTERRUPTED, program.BROKEN_PIPE, program.TERMINATED}
     rows = re.findall(
         r"^\| (\d+) \| (?:`(\w+)`)?", (ROOT / "docs/cli.md").read_text(), re.MULTILINE
     )
     documented = {int(code): kind for code, kind in rows}
-    assert set(documented) == {0, cli.OUT_OF_MEMORY, *signals, *cli.EXIT_CODES.values()}
-    assert all(documented[code] == kind.__name__ for kind, code in cli.EXIT_CODES.items())
+    assert set(documented) == {0, program.OUT_OF_MEMORY, *signals, *program.EXIT_CODES.values()}
+    assert all(documented[code] == kind.__name__ for kind, code in program.EXIT_CODES.items())
 
 
 def test_every_public_name_is_documented():

@@ -19,6 +19,7 @@ from goboc.backends.accel.arrays.base import (
 )
 from goboc.backends.accel.costs import Area, Areas
 from goboc.backends.accel.schema import Between
+from goboc.core.errors import option
 
 PES = 16
 REGISTERS = 8
@@ -59,7 +60,8 @@ class GoboTiles(Array):
     def refusal(self, block: Block) -> str | None:
         if not 2 <= block.bits <= 4:
             return (
-                f"tiles run indexes of 2, 3 or 4 bits, not {block.bits}; compile with --bits 4 "
+                f"tiles run indexes of 2, 3 or 4 bits, not {block.bits}; "
+                f"compile with {option('bits', 4)} "
                 "or fewer, or choose a baseline such as tensor-cores+"
             )
         if block.bits == 4 and self.tiles < 2:

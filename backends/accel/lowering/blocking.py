@@ -16,7 +16,7 @@ from goboc.backends.accel.isa import header_bytes, panel_bytes
 from goboc.backends.accel.machine import Machine
 from goboc.backends.accel.program import Blocking
 from goboc.backends.dram import BURST_BYTES
-from goboc.core.quantized import SUBMATRIX, QuantizedTensor, submatrix_grid, submatrix_numbers
+from goboc.core.quant.tensor import SUBMATRIX, QuantizedTensor, submatrix_grid, submatrix_numbers
 
 # Transfers cost energy even when they are hidden, so their time counts a little on its own.
 TRAFFIC_WEIGHT = 1 / 8

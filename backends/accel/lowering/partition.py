@@ -21,11 +21,12 @@ from goboc.backends.accel.program import Graph, Layer, Tensor
 from goboc.backends.containers import decode_container, find_containers
 from goboc.core import ops
 from goboc.core.errors import DataError, ModelError
-from goboc.core.fused_ops import inline_fused
-from goboc.core.model_io import ModelSource, load_model
-from goboc.core.model_writer import MAX_FILE_BYTES, model_bytes, to_proto
+from goboc.core.generated_inputs import size_options
+from goboc.core.io.model_writer import MAX_FILE_BYTES, model_bytes, to_proto
+from goboc.core.io.models import ModelSource, load_model
+from goboc.core.ops.inlining import inline_fused
 from goboc.core.progress import Progress, silent
-from goboc.core.quantized import QuantizedTensor
+from goboc.core.quant.tensor import QuantizedTensor
 
 
 @dataclass(frozen=True)
@@ -74,7 +75,7 @@ def partition(
         except DataError as error:
             sizes = ", ".join(f"{name} {list(array.shape)}" for name, array in feeds.items())
             raise ModelError(
-                f"the model does not run on {sizes}: {error}; change --seq-len, --batch or --shape"
+                f"the model does not run on {sizes}: {error}; change {size_options()}"
             ) from error
         first = len(products.layers)
         for node in level.products:
@@ -197,7 +198,7 @@ class _Products:
         if x.shape[-1:] != (columns,):
             raise ModelError(
                 f"{node.name!r} takes {columns} values a word, but its input has shape "
-                f"{list(x.shape)}; change --seq-len, --batch or --shape"
+                f"{list(x.shape)}; change {size_options()}"
             )
         y = Tensor(str(node.outputs[0].name), (*x.shape[:-1], rows), x.dtype.name)
         numbers = self._number(_tensor(str(source.name), x)), self._number(y)

@@ -12,9 +12,9 @@ from goboc.backends.accel.machine import Machine
 from goboc.backends.accel.program import Blocking, Program
 from goboc.backends.accel.trace import MAX_INSTRUCTIONS
 from goboc.backends.dram import Image, build_image, plan_image
-from goboc.core.errors import ModelError, OptionError
+from goboc.core.errors import ModelError, OptionError, option
 from goboc.core.progress import Progress, silent
-from goboc.core.quantized import submatrix_grid
+from goboc.core.quant.tensor import submatrix_grid
 
 # A block takes at most a fetch, two loads, a product and a store; the rest is for the host.
 _MAX_BLOCKS = MAX_INSTRUCTIONS // 6
@@ -66,7 +66,7 @@ def _refuse_long_trace(workload: Workload, blockings: Mapping[int, Blocking]) ->
     if blocks > _MAX_BLOCKS:
         raise OptionError(
             f"the schedule needs {blocks:,} blocks, and a trace holds {_MAX_BLOCKS:,}; "
-            "raise buffer.bytes, or lower --seq-len or --batch"
+            f"raise buffer.bytes, or lower {option('seq_len')} or {option('batch')}"
         )
 
 

@@ -12,7 +12,7 @@ from goboc.backends.accel.machine import Machine
 from goboc.backends.accel.program import Layer
 from goboc.backends.dram.layout import round_up
 from goboc.core.errors import OptionError
-from goboc.core.quantized import SUBMATRIX
+from goboc.core.quant.tensor import SUBMATRIX
 
 # A tensor that does not fit whole may keep any number of these parts of its panels.
 _PARTS = 8

@@ -13,7 +13,7 @@ from goboc.backends.accel.lowering.placement import Home, Placement
 from goboc.backends.accel.machine import Machine
 from goboc.backends.accel.program import Blocking, Graph
 from goboc.backends.dram import StoredWeight
-from goboc.core.quantized import SUBMATRIX
+from goboc.core.quant.tensor import SUBMATRIX
 
 # More slots for weights than this could never all be in flight.
 _MOST_WEIGHT_SLOTS = isa.WINDOW // 2

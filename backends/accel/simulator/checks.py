@@ -12,8 +12,8 @@ from goboc.backends.accel import runtime
 from goboc.backends.accel.program import Program, Tensor, damaged
 from goboc.backends.accel.results import Check
 from goboc.core.errors import DataError, ModelError
-from goboc.core.feeds import generate_inputs
-from goboc.core.model_io import load_model
+from goboc.core.generated_inputs import generate_inputs, size_options
+from goboc.core.io.models import load_model
 
 # Of the relative L2 distance. Rounding moves BERT-base by 1e-6 in FP32 and up to 1e-2 in FP16.
 FP32_TOLERANCE = 1e-4
@@ -51,8 +51,7 @@ def _conform(tensor: Tensor, given: Any) -> np.ndarray:
     if array.shape != tensor.shape:
         raise DataError(
             f"{tensor.name!r} has shape {list(array.shape)}, but the model was lowered for "
-            f"{list(tensor.shape)}; reshape or pad it, or lower again with --seq-len, --batch "
-            "or --shape"
+            f"{list(tensor.shape)}; reshape or pad it, or lower again with {size_options()}"
         )
     if array.dtype.kind in "biuf":
         with np.errstate(all="ignore"):

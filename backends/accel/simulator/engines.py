@@ -14,7 +14,7 @@ from goboc.backends.accel.simulator.memories import Fault, from_panels, panels_a
 from goboc.backends.accel.simulator.tile import run_tiles
 from goboc.backends.dram import decode_block
 from goboc.core.native import find_library, int64_fields
-from goboc.core.quantized import submatrix_grid
+from goboc.core.quant.tensor import submatrix_grid
 
 # Takes whether to compute values. Returns the cycles, and how many outliers the weights held.
 Engine = Callable[[Machine, MatMul, np.ndarray, bool], tuple[Busy, int]]

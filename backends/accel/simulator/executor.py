@@ -13,7 +13,7 @@ from goboc.backends.accel.program import Program
 from goboc.backends.accel.simulator.engines import Engine
 from goboc.backends.accel.simulator.host import Host
 from goboc.backends.accel.simulator.memories import Fault, Memories
-from goboc.core.quantized import MAX_BITS, MIN_BITS, SUBMATRIX
+from goboc.core.quant.tensor import MAX_BITS, MIN_BITS, SUBMATRIX
 
 
 class Work(NamedTuple):

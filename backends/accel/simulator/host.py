@@ -10,7 +10,7 @@ from goboc.backends.accel import isa, runtime
 from goboc.backends.accel.program import Program, Tensor
 from goboc.backends.accel.simulator.memories import Fault, from_panels, to_panels
 from goboc.core.errors import DataError, ModelError
-from goboc.core.quantized import SUBMATRIX
+from goboc.core.quant.tensor import SUBMATRIX
 
 
 class Host:

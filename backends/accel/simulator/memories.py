@@ -3,7 +3,7 @@
 import numpy as np
 
 from goboc.backends.accel.program import Program
-from goboc.core.quantized import SUBMATRIX
+from goboc.core.quant.tensor import SUBMATRIX
 
 
 class Fault(Exception):

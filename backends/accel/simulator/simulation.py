@@ -20,8 +20,8 @@ from goboc.backends.accel.simulator.queues import Queues
 from goboc.backends.accel.simulator.summary import summarize
 from goboc.backends.accel.simulator.timeline import Timeline
 from goboc.backends.accel.trace import mnemonic
-from goboc.core.atomic import atomic_file
-from goboc.core.errors import OptionError
+from goboc.core.errors import OptionError, option
+from goboc.core.io.atomic import atomic_file
 from goboc.core.progress import Progress, silent
 
 _PROGRESS_STEPS = 200
@@ -39,7 +39,7 @@ def simulate(
     progress: Progress = silent,
 ) -> Simulation:
     """Without `inputs`, seeded ones are made. Timing is the same with or without `values`."""
-    engine = choose("--engine", engine, tuple(ENGINES))
+    engine = choose(option("engine"), engine, tuple(ENGINES))
     _refuse_options(program, values, engine)
     _check_references(program)
     feeds, host = {}, None

@@ -11,7 +11,7 @@ import numpy as np
 
 from goboc.backends.accel.arrays import Busy, GoboTiles, ceil_div
 from goboc.backends.accel.arrays.gobo import PES, REGISTERS
-from goboc.core.quantized import QuantizedTensor
+from goboc.core.quant.tensor import QuantizedTensor
 
 Clock = Iterator[None]
 Outliers = dict[tuple[int, int], float]  # By PE and column.

@@ -9,7 +9,7 @@ from goboc.backends.accel.arrays import Block, Busy
 from goboc.backends.accel.simulator.engines import run_native, run_reference
 from goboc.backends.accel.simulator.memories import from_panels, panels_at, to_panels
 from goboc.backends.dram import build_image
-from goboc.core.quantized import QuantizedTensor
+from goboc.core.quant.tensor import QuantizedTensor
 from tests.backends.accel import samples
 from tests.backends.dram.spans import gather, spans_of
 from tests.weights import distance, random_tensor

@@ -4,7 +4,7 @@ import numpy as np
 from hypothesis import strategies as st
 
 from goboc.backends.dram import Layout
-from goboc.core.quantized import QuantizedTensor
+from goboc.core.quant.tensor import QuantizedTensor
 from tests.backends.dram.spans import gather, spans_of
 
 

@@ -8,7 +8,7 @@ from hypothesis import given
 
 from goboc.backends.dram import Layout, build_image, plan_image
 from goboc.core.errors import ModelError, OptionError
-from goboc.core.quantized import QuantizedTensor
+from goboc.core.quant.tensor import QuantizedTensor
 from tests.backends.dram.samples import groups, layouts, random_tensor, tensors
 from tests.backends.dram.spans import outlier_counts
 

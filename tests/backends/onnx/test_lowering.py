@@ -10,7 +10,7 @@ from onnx.reference import ReferenceEvaluator
 from goboc.backends.onnx import WEIGHT_FORMS, lower_to_plain
 from goboc.core import ops
 from goboc.core.errors import ModelError
-from goboc.core.model_io import load_model
+from goboc.core.io.models import load_model
 from tests.weights import (
     distance,
     gather_model,

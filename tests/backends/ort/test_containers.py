@@ -5,7 +5,7 @@ import pytest
 from hypothesis import given, settings
 
 import goboc
-from goboc.core import container
+from goboc.core.quant import container
 from tests.containers import DAMAGES, edited_blobs
 from tests.fused import normal
 from tests.weights import distance, gather_model, matmul_model

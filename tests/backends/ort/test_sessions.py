@@ -11,7 +11,7 @@ import pytest
 from onnx import helper
 
 import goboc
-from goboc.core import container
+from goboc.core.quant import container
 from tests.fused import feed_forward_case, normal
 from tests.weights import distance, matmul_model, random_tensor
 
@@ -79,7 +79,7 @@ def test_a_wrong_environment_variable_is_named(monkeypatch, name, cause):
 @pytest.mark.filterwarnings("ignore:Specified provider")
 def test_a_gpu_provider_is_pointed_to_the_onnx_target():
     providers = [("CUDAExecutionProvider", {}), "CPUExecutionProvider"]
-    with pytest.warns(UserWarning, match="CUDAExecutionProvider.*--target onnx"):
+    with pytest.warns(UserWarning, match="CUDAExecutionProvider.*target='onnx'"):
         assert mode(goboc.session(MODEL, providers=providers)) == "8-bit"
 
 

@@ -4,11 +4,11 @@ import numpy as np
 import pytest
 from sklearn.linear_model import Ridge
 
-from goboc.core.quantizer import quantize
-from goboc.passes.allocate_bits import Choice, Frontier
+from goboc.core.quant.quantizer import quantize
 from goboc.passes.calibration.grid import Grid
 from goboc.passes.calibration.regression import Objective, Regression
 from goboc.passes.calibration.rounding import round_weights
+from goboc.passes.weights.allocate_bits import Choice, Frontier
 from tests.calibration import WIDTH, correlated
 
 WEIGHTS = np.random.default_rng(0).normal(0, 0.1, (96, WIDTH)).astype(np.float32)

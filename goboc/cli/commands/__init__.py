@@ -1,0 +1,1 @@
+"""One module for each command; `goboc.cli.program` finds them here."""

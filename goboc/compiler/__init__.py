@@ -1,0 +1,1 @@
+"""`goboc.compile`. Start at pipeline.py, which reads from top to bottom."""

@@ -1,0 +1,165 @@
+"""Compile an exported folder or a Hugging Face repository into a folder that is ready to load."""
+
+import os
+import shutil
+from collections import Counter
+from collections.abc import Iterator, Mapping, Sequence
+from contextlib import contextmanager
+from dataclasses import replace
+from pathlib import Path, PurePosixPath
+
+from goboc.compiler import pipeline
+from goboc.compiler.options import CompileOptions
+from goboc.compiler.result import CompileResult
+from goboc.core.errors import GobocError, ModelError, OptionError, OutputError
+from goboc.core.io.atomic import atomic_folder
+from goboc.core.io.manifests import Format
+from goboc.core.io.models import load_model, save_model
+from goboc.core.progress import Progress
+from goboc.passes.prepare.detect_quantized import require_float_model
+from goboc.passes.weights.find_weights import find_weights
+from goboc.passes.weights.names import matches
+from goboc.sources import exports, hub
+
+FORMAT = Format("goboc-compiled-folder", version=1)
+
+
+def compile_folder(
+    source: str | os.PathLike[str],
+    output: Path | None,
+    options: CompileOptions,
+    progress: Progress,
+) -> CompileResult:
+    """Compile each float model. Every file keeps its place in the folder."""
+    root, contents = _open(source, progress)
+    if len(contents.models) > 1 and not options.suits_any_model:
+        raise OptionError(
+            f"examples, budgets and plans are for one model, and {source} has several "
+            f"({_listed(contents.models)}); compile each .onnx file with its own"
+        )
+    if output is None or output.suffix.lower() == ".onnx":
+        if len(contents.models) > 1:
+            raise OptionError(
+                f"{source} has several models ({_listed(contents.models)}); "
+                "name a folder as the output, or compile one of them"
+            )
+        return pipeline.compile_model(root / contents.models[0], output, options, progress)
+    if root.resolve().is_relative_to(output.resolve()):
+        raise OutputError(f"{output} is the input or holds it; name another output")
+
+    jobs = _jobs(root, contents.models, options)
+    results = []
+    with atomic_folder(output, exports.MANIFEST) as draft:
+        for file in contents.companions:
+            _copy(root / file, draft / file)
+        for file in contents.models:
+            with _blaming(file, several=len(contents.models) > 1):
+                if file not in jobs:
+                    save_model(load_model(root / file), draft / file)
+                    continue
+                result = pipeline.compile_model(root / file, draft / file, jobs[file], progress)
+            results.append(replace(result, path=output / file, _stored=output.absolute() / file))
+        (draft / exports.MANIFEST).write_bytes(FORMAT.encode({"models": list(map(str, jobs))}))
+    return _totals(output, results, _notes(contents, jobs))
+
+
+def _open(source: str | os.PathLike[str], progress: Progress) -> tuple[Path, exports.Contents]:
+    if hub.is_id(source):
+        return hub.download(os.fspath(source), progress)
+    return Path(source), exports.sort_files(exports.list_files(Path(source)), os.fspath(source))
+
+
+def _jobs(
+    root: Path, files: Sequence[PurePosixPath], options: CompileOptions
+) -> dict[PurePosixPath, CompileOptions]:
+    """The models that have weights to compress, each with the patterns that match in it."""
+    if len(files) == 1:
+        return {files[0]: options}
+    jobs = {}
+    for file in files:
+        with _blaming(file, several=True):
+            names = _weight_names(root / file)
+        if names:
+            matched = {key: bits for key, bits in options.overrides.items() if matches(key, names)}
+            jobs[file] = replace(options, overrides=matched)
+    if not jobs:
+        raise ModelError(
+            f"nothing to compress: {_listed(files)} are already quantized or have no weight "
+            "matrix; compile the folder of the float models"
+        )
+    for pattern in options.overrides:
+        if not any(pattern in job.overrides for job in jobs.values()):
+            raise OptionError(
+                f"the pattern {pattern!r} matches no weight in {_listed(files)}; "
+                "use whole words, or * for any text"
+            )
+    return jobs
+
+
+def _weight_names(path: Path) -> list[str]:
+    """All that a pattern could match; nothing if the model has no weight to compress."""
+    model = load_model(path)
+    try:
+        require_float_model(model)
+    except ModelError:
+        return []
+    pipeline.prepare(model)
+    survey = find_weights(model)
+    names = [name for weight in survey.weights for name in weight.aliases]
+    return names and names + [name for tensor in survey.floats for name in tensor.aliases]
+
+
+def _copy(source: Path, target: Path) -> None:
+    target.parent.mkdir(parents=True, exist_ok=True)
+    try:
+        file = source.open("rb") if source.is_file() else None
+    except OSError as error:
+        raise ModelError(f"cannot read {source}: {error.strerror}; check the file") from error
+    if file is None:
+        raise ModelError(f"{source} is a broken link or not a regular file; restore or remove it")
+    with file, target.open("wb") as copy:
+        shutil.copyfileobj(file, copy)
+
+
+@contextmanager
+def _blaming(file: PurePosixPath, *, several: bool) -> Iterator[None]:
+    try:
+        yield
+    except GobocError as error:
+        if several and error.path is None:
+            error.args = (f"{file}: {error}",)
+        raise
+
+
+def _notes(contents: exports.Contents, jobs: Mapping[PurePosixPath, object]) -> list[str]:
+    groups = {
+        "Copied, having no float weight to compress": [f for f in contents.models if f not in jobs],
+        "Left out, as other forms of the same model": contents.variants,
+    }
+    return [f"{what}: {_listed(files)}." for what, files in groups.items() if files]
+
+
+def _totals(output: Path, results: list[CompileResult], notes: list[str]) -> CompileResult:
+    first = results[0]
+    if len(results) == 1:
+        return replace(first, path=output, notes=(*first.notes, *notes), models=(first,))
+    before, after = sum(r.input_bytes for r in results), sum(r.output_bytes for r in results)
+    checks = [result.check for result in results if result.check]
+    return CompileResult(
+        path=output,
+        input_bytes=before,
+        output_bytes=after,
+        ratio=before / after,
+        tensors=tuple(tensor for result in results for tensor in result.tensors),
+        float_tensors=tuple(tensor for result in results for tensor in result.float_tensors),
+        other_bytes=sum(result.other_bytes for result in results),
+        fused=dict(sum((Counter(result.fused) for result in results), Counter())),
+        # An unchecked model counts as the worst, so that the total never vouches for it.
+        check=max(checks, key=lambda check: (check.drift is None, check.drift or 0), default=None),
+        notes=tuple(notes),
+        models=tuple(results),
+    )
+
+
+def _listed(files: Sequence[PurePosixPath]) -> str:
+    return ", ".join(map(str, files))

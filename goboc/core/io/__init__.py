@@ -1,0 +1,1 @@
+"""Reading and writing models, text and manifests. A failed write loses nothing."""

@@ -1,0 +1,1 @@
+"""The method: outliers, clustering, the container and its one decoder."""

@@ -1,0 +1,1 @@
+"""Examples for a model: reading them from files, tokenizing and dividing them."""

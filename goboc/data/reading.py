@@ -1,0 +1,73 @@
+"""Turn the examples that users have, arrays or text, into inputs for a model."""
+
+import os
+from collections.abc import Iterable, Mapping, Sequence
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+import onnx_ir as ir
+
+from goboc.core.errors import DataError
+from goboc.core.examples import Examples, count_tokens
+from goboc.core.generated_inputs import generate_inputs, required_inputs
+from goboc.core.io.npz import is_npz, read_npz
+from goboc.data.arrays import from_arrays
+from goboc.data.texts import Text, read_texts
+from goboc.data.tokens import TokenizerSource, tokenize
+
+Arrays = Mapping[str, np.ndarray]
+# A file; arrays by input name, or several batches of them; texts, or pairs of texts.
+ExampleSource = str | os.PathLike[str] | Arrays | Iterable[Arrays] | Iterable[Text]
+
+__all__ = ["ExampleSource", "TokenizerSource", "generate_examples", "read_examples"]
+
+_GENERATED_EXAMPLES = 32
+_GENERATED_TOKENS = 1024
+
+
+def read_examples(
+    source: ExampleSource,
+    model: ir.Model,
+    tokenizer: TokenizerSource | None = None,
+    beside: Sequence[Path] = (),
+    encoding: str | None = None,
+) -> Examples:
+    """The examples in `source`. Without `tokenizer`, text needs one `beside` a model's file."""
+    inputs = required_inputs(model)
+    items = _items(source, encoding)
+    if all(isinstance(item, Mapping) for item in items):
+        return from_arrays(items, inputs)
+    if all(map(_is_text, items)):
+        return from_arrays(tokenize(items, inputs, tokenizer, beside), inputs)
+    raise DataError("examples must be all texts, pairs of texts, or dicts of arrays by input name")
+
+
+def generate_examples(model: ir.Model) -> Examples:
+    """Random inputs, for when the user has none."""
+    rows = [generate_inputs(model, seed=0)]
+    count = min(_GENERATED_EXAMPLES, max(_GENERATED_TOKENS // count_tokens(rows[0]), 2))
+    rows += [generate_inputs(model, seed=seed) for seed in range(1, count)]
+    try:
+        return from_arrays(rows, required_inputs(model))
+    except DataError:  # The inputs have no common axis of examples.
+        return Examples(tuple(rows))
+
+
+def _items(source: ExampleSource, encoding: str | None) -> list[Any]:
+    if isinstance(source, str | os.PathLike):
+        path = Path(source)
+        return [read_npz(path)] if is_npz(path) else read_texts(path, encoding)
+    if isinstance(source, Mapping):
+        return [source]
+    try:
+        return list(source)
+    except TypeError as error:
+        raise DataError(
+            f"cannot take examples from a {type(source).__name__}; give a path, texts or arrays"
+        ) from error
+
+
+def _is_text(item: object) -> bool:
+    is_pair = isinstance(item, tuple | list) and len(item) == 2
+    return all(isinstance(part, str) for part in (item if is_pair else [item]))  # type: ignore[attr-defined]

@@ -1,0 +1,167 @@
+"""Find the texts in a file of plain lines, CSV, TSV or JSON."""
+
+import csv
+import io
+import json
+import re
+import unicodedata
+from collections import Counter
+from collections.abc import Iterator
+from pathlib import Path
+
+from goboc.core.errors import DataError, option
+from goboc.core.io.text_files import MAX_TEXT_BYTES, read_text, strict_json
+from goboc.data.columns import Table, select_texts, split_header
+
+Text = str | tuple[str, str]
+
+_DELIMITERS = {".csv": ",;\t|", ".tsv": "\t,;|", ".tab": "\t"}
+_JSON_SUFFIXES = (".json", ".jsonl", ".ndjson")
+_SNIFFED_CHARACTERS = 1 << 16
+_SNIFFED_ROWS = 200
+_DECIMAL_COMMA = re.compile(r"(?<=\d),(?=\d)")
+_PROSE_PUNCTUATION = re.compile(r"[,;](?= )")
+_FENCE = re.compile(r"^```\w*$", re.MULTILINE)
+# An object, perhaps the first of an array, after any lines of comment.
+_JSON_START = re.compile(r'(?:\s|(?://|#).*)*+(?:\[\s*+)?\{\s*+"')
+_INVISIBLE = re.compile(r"\u200b|\x1b\[[\d;]*m")
+_LABEL = re.compile(r"(?:-?\d|__label__\S+) ")
+_MIN_LABELLED_LINES = 20
+
+
+def read_texts(path: Path, encoding: str | None = None) -> list[Text]:
+    """Each example's text, or its two texts, with white space tidied."""
+    remedy = f"save it as UTF-8, or name its code page, as in {option('encoding', 'cp1251')}"
+    content = _FENCE.sub("", read_text(path, encoding=encoding, remedy=remedy))
+    suffix = path.suffix.lower()
+    if suffix in _JSON_SUFFIXES or _JSON_START.match(content):
+        texts = select_texts(_json_table(content, path), path)
+    elif suffix in _DELIMITERS or _is_tabbed(content):
+        texts = select_texts(_delimited_table(content, _DELIMITERS.get(suffix, "\t"), path), path)
+    else:
+        texts = [*_plain_lines(content)]
+    if not (found := [text for text in texts if text]):
+        raise DataError(f"{path} holds no text; give one example on each line")
+    return found
+
+
+def _tidy(text: str) -> str:
+    return " ".join(_INVISIBLE.sub("", unicodedata.normalize("NFC", text)).split())
+
+
+def _plain_lines(content: str) -> list[str]:
+    """Without their labels, if every one starts with a label, as in "1 a stirring film"."""
+    lines = [text for line in content.split("\n") if (text := _tidy(line))]
+    if len(lines) >= _MIN_LABELLED_LINES and all(map(_LABEL.match, lines)):
+        return [line.partition(" ")[2] for line in lines]
+    return lines
+
+
+def _is_tabbed(content: str) -> bool:
+    lines = [line.strip() for line in content[:_SNIFFED_CHARACTERS].split("\n") if line.strip()]
+    return sum("\t" in line for line in lines) > 0.8 * len(lines)
+
+
+def _delimited_table(content: str, delimiters: str, path: Path) -> Table:
+    if declared := re.match(r'\s*"?sep=(.)"?\n', content, re.IGNORECASE):
+        delimiters, content = declared[1], content[declared.end() :]
+    if not (delimiter := _sniff_delimiter(content[:_SNIFFED_CHARACTERS], delimiters)):
+        return split_header([[_tidy(_unquote(line))] for line in _lines(content)])
+    try:
+        rows = _parse(content, delimiter)
+    except csv.Error as error:
+        raise DataError(f"{path} is not a sound table ({error}); check its quotes") from error
+    return split_header([[_tidy(cell) for cell in row] for row in rows])
+
+
+def _sniff_delimiter(sample: str, delimiters: str) -> str | None:
+    """Of those that make a table, the one that least depends on the cells' own punctuation."""
+    without_decimals = _DECIMAL_COMMA.sub("", sample)
+    views = _PROSE_PUNCTUATION.sub("", without_decimals), without_decimals, sample
+    return max(
+        (delimiter for delimiter in delimiters if _regularity(sample, delimiter)),
+        key=lambda delimiter: [_regularity(view, delimiter) for view in views],
+        default=None,
+    )
+
+
+def _parse(content: str, delimiter: str) -> list[list[str]]:
+    """The rows that are not empty. GLUE's TSV files hold quotes that are only text."""
+    csv.field_size_limit(max(csv.field_size_limit(), MAX_TEXT_BYTES))
+
+    def rows(**dialect: object) -> list[list[str]]:
+        reader = csv.reader(io.StringIO(content), delimiter=delimiter, **dialect)  # type: ignore[arg-type]
+        return [row for row in reader if any(cell.strip() for cell in row)]
+
+    try:
+        return rows(skipinitialspace=True, strict=True)
+    except csv.Error:
+        if delimiter != "\t":
+            return rows(skipinitialspace=True)
+        return [[_unquote(cell) for cell in row] for row in rows(quoting=csv.QUOTE_NONE)]
+
+
+def _regularity(sample: str, delimiter: str) -> float:
+    """The share of rows with the usual number of cells, or 0 if this is no table of several."""
+    try:
+        rows = _parse(sample, delimiter)[:_SNIFFED_ROWS]
+    except csv.Error:
+        return 0.0
+    widths = Counter(len(row) for row in rows)
+    width, count = max(widths.items(), key=lambda item: item[::-1], default=(0, 0))
+    return count / len(rows) if width > 1 and count >= 0.6 * len(rows) else 0.0
+
+
+def _lines(content: str) -> list[str]:
+    """The lines of a table of one column, whose quoted cells may span several."""
+    cells = re.findall(r'^[ \t]*"(?:[^"]|"")*+"[ \t]*$|^.+$', content, re.MULTILINE)
+    return [cell for cell in cells if cell.strip(' \t,;"')]
+
+
+def _unquote(cell: str) -> str:
+    quoted = re.fullmatch(r'\s*"((?:[^"]|"")*+)"\s*', cell)
+    return quoted[1].replace('""', '"') if quoted else cell
+
+
+def _json_table(content: str, path: Path) -> Table:
+    values = list(_json_values(strict_json(content), path))
+    if len(values) == 1 and isinstance(values[0], list):  # An array of examples, not one example.
+        values = values[0]
+    records = [record for value in values for record in _records(value)]
+    names = list(dict.fromkeys(name for record in records[:_SNIFFED_ROWS] for name in record))
+    cells = [[record.get(name) for name in names] for record in records]
+    rows = [[_tidy(cell) if isinstance(cell, str) else "" for cell in row] for row in cells]
+    return Table([] if all(map(str.isdigit, names)) else names, rows)
+
+
+def _json_values(content: str, path: Path) -> Iterator[object]:
+    """The JSON values that follow one another, on one line each or on several."""
+    decoder, gap = json.JSONDecoder(strict=False), re.compile(r"[\s,]*+")
+    position = 0
+    while (position := gap.match(content, position).end()) < len(content):  # type: ignore[union-attr]
+        try:
+            value, position = decoder.raw_decode(content, position)
+        except RecursionError:
+            raise DataError(f"{path} is nested too deeply; give one flat object a line") from None
+        except ValueError as error:
+            raise DataError(f"{path} is not valid JSON ({error}); repair that line") from error
+        yield value
+
+
+def _records(value: object, depth: int = 0) -> Iterator[dict[str, object]]:
+    """Flat records. Each one in a nested list inherits its parent's texts, as SQuAD's need."""
+    if isinstance(value, str):
+        yield {"text": value}
+    elif isinstance(value, list) and depth < 8:
+        if len(value) <= 3 and value and all(not isinstance(item, dict | list) for item in value):
+            yield {str(index): item for index, item in enumerate(value)}
+        else:
+            for item in value:
+                yield from _records(item, depth + 1)
+    elif isinstance(value, dict) and depth < 8:
+        own = {name: item for name, item in value.items() if isinstance(item, str)}
+        nested = [item for item in value.values() if isinstance(item, dict | list)]
+        if not nested or (own and not value.keys() & {"data", "paragraphs", "qas"}):
+            yield dict(own)
+        else:
+            yield from (own | record for item in nested for record in _records(item, depth + 1))

@@ -1,1 +1,0 @@
-"""What users touch: the pipeline, the public API, the command line and reports."""

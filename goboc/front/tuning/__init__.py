@@ -1,1 +1,0 @@
-"""Compile with examples or a budget: calibrate, choose widths, and verify the result."""

@@ -1,0 +1,1 @@
+"""Where a model comes from: an exported folder, or the Hugging Face hub."""

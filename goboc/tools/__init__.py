@@ -1,0 +1,1 @@
+"""What works on a compiled model: one module for each public function."""

@@ -1,0 +1,127 @@
+"""The embedding, normalization and activation layers that ONNX Runtime's optimizer writes.
+
+The results keep to the forms that the runtime fuses again when it loads the model.
+"""
+
+import math
+from collections.abc import Sequence
+
+import numpy as np
+import onnx_ir as ir
+
+from goboc.core.ops.fused_bodies import LAYER_NORM_OPSET
+from goboc.passes.builder import Builder, optional_input, required_input, wants_output
+from goboc.passes.constants import trace_constant
+
+_FUSED_EPSILON, _PLAIN_EPSILON = 1e-12, 1e-5
+
+
+def embed_layer_norm(build: Builder, node: ir.Node) -> Sequence[ir.Value | None] | None:
+    """LayerNorm(words[ids] + positions[places] + segments[kinds]), the lengths, and the sum."""
+    ids, words, positions, gamma = (required_input(node, index) for index in (0, 2, 3, 5))
+    kinds, segments, beta, mask, places = (optional_input(node, index) for index in (1, 4, 6, 7, 8))
+    dtype = _float_type(words, gamma)
+    if dtype is None:
+        return None
+    if places is None:
+        places = build.arange(build.dimension(ids, 1))
+    total = build.op(
+        "Add",
+        build.op("Gather", words, ids, part="word_embeddings"),
+        build.op("Gather", positions, places, part="position_embeddings"),
+    )
+    if kinds is not None and segments is not None:
+        total = build.op(
+            "Add", total, build.op("Gather", segments, kinds, part="segment_embeddings")
+        )
+    epsilon = node.attributes.get_float("epsilon", _FUSED_EPSILON)
+    output = _layer_norm(build, total, gamma, beta, epsilon, dtype)
+    lengths = _lengths(build, ids, mask) if wants_output(node, 1) else None
+    return [output, lengths, total if wants_output(node, 2) else None]
+
+
+def skip_layer_norm(build: Builder, node: ir.Node) -> Sequence[ir.Value | None] | None:
+    """LayerNorm(x + bias + skip), and the sum."""
+    x, skip, gamma = (required_input(node, index) for index in range(3))
+    beta, bias, dtype = optional_input(node, 3), optional_input(node, 4), _float_type(x, gamma)
+    if dtype is None or wants_output(node, 1) or wants_output(node, 2):
+        return None
+    # The optimizer may put the product that the bias belongs to on either side.
+    if _is_product(skip) and not _is_product(x):
+        x, skip = skip, x
+    total = build.op("Add", x if bias is None else build.op("Add", x, bias), skip)
+    epsilon = node.attributes.get_float("epsilon", _FUSED_EPSILON)
+    output = _layer_norm(build, total, gamma, beta, epsilon, dtype)
+    return [output, None, None, total if wants_output(node, 3) else None]
+
+
+def early_layer_norm(build: Builder, node: ir.Node) -> Sequence[ir.Value | None] | None:
+    """The runtime's own LayerNormalization, in an opset for which ONNX's checker knows none."""
+    if build.opset >= LAYER_NORM_OPSET or node.attributes.get_int("axis", -1) != -1:
+        return None
+    x, gamma, beta = required_input(node, 0), required_input(node, 1), optional_input(node, 2)
+    dtype = _float_type(gamma)
+    if (
+        dtype is None
+        or x.dtype not in (None, dtype)
+        or wants_output(node, 1)
+        or wants_output(node, 2)
+    ):
+        return None
+    epsilon = node.attributes.get_float("epsilon", _PLAIN_EPSILON)
+    return [_layer_norm(build, x, gamma, beta, epsilon, dtype)]
+
+
+def gelu(build: Builder, node: ir.Node) -> Sequence[ir.Value | None] | None:
+    """h · (erf(h / √2) + 1) / 2, where h is x plus any bias."""
+    x, bias = required_input(node, 0), optional_input(node, 1)
+    dtype = _float_type(x, bias)
+    if dtype is None:
+        return None
+    x = x if bias is None else build.op("Add", x, bias)
+    gate = build.op("Erf", build.op("Div", x, build.scalar(math.sqrt(2), dtype)))
+    gate = build.op("Add", gate, build.scalar(1, dtype))
+    return [build.scale(build.op("Mul", x, gate), 0.5, dtype)]
+
+
+def _float_type(*values: ir.Value | None) -> ir.DataType | None:
+    """The type that these values share, from the first whose type is known."""
+    known = (trace_constant(value) or value for value in values if value is not None)
+    return next((value.dtype for value in known if value.dtype is not None), None)
+
+
+def _is_product(value: ir.Value) -> bool:
+    node = value.producer()
+    return node is not None and node.op_type == "MatMul"
+
+
+def _lengths(build: Builder, ids: ir.Value, mask: ir.Value | None) -> ir.Value:
+    """How many ones each row of the mask has; zeros without a mask."""
+    if mask is None:
+        ones = build.op("Mul", ids, np.array(0, np.int32))
+    else:
+        ones = build.op("Equal", mask, np.array(1, np.int32))
+        ones = build.op("Cast", ones, to=int(ir.DataType.INT32))
+    lengths = build.with_axes("ReduceSum", ones, [1], keepdims=0)
+    lengths.dtype, lengths.shape = ir.DataType.INT32, ir.Shape([None])
+    return lengths
+
+
+def _layer_norm(
+    build: Builder,
+    x: ir.Value,
+    gamma: ir.Value,
+    beta: ir.Value | None,
+    epsilon: float,
+    dtype: ir.DataType,
+) -> ir.Value:
+    if build.opset >= LAYER_NORM_OPSET:
+        inputs = [x, gamma] if beta is None else [x, gamma, beta]
+        return build.op("LayerNormalization", *inputs, axis=-1, epsilon=epsilon)
+    wide = dtype if dtype == ir.DataType.DOUBLE else ir.DataType.FLOAT  # Squares overflow float16.
+    x = build.cast(x, dtype, wide)
+    centred = build.op("Sub", x, build.op("ReduceMean", x, axes=[-1]))
+    variance = build.op("ReduceMean", build.op("Pow", centred, build.scalar(2, wide)), axes=[-1])
+    deviation = build.op("Sqrt", build.op("Add", variance, build.scalar(epsilon, wide)))
+    y = build.op("Mul", build.cast(build.op("Div", centred, deviation), wide, dtype), gamma)
+    return y if beta is None else build.op("Add", y, beta)

@@ -1,0 +1,1 @@
+"""Shapes and small constants as they are on every input: the proofs that fusion rests on."""

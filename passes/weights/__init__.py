@@ -1,0 +1,1 @@
+"""Find a graph's weights, give each a bit width, quantize them and rewrite their readers."""
