@@ -18,12 +18,15 @@ OLDEST := .venv-oldest
 OPTIMUM := .venv-optimum
 OPTIMUM_PACKAGES := 'optimum-onnx[onnxruntime]==0.1.*' 'sentence-transformers==5.*' \
 	'transformers==4.57.*' 'huggingface_hub<1'
+ORT_PACKAGE := build/onnxruntime-cpp
+export ORT_INCLUDE ?= $(abspath $(ORT_PACKAGE))/include/onnxruntime/core/session
+ORT_HEADER := $(ORT_INCLUDE)/onnxruntime_c_api.h
 CMAKE := $(BIN)/cmake -S . -G Ninja -DCMAKE_BUILD_TYPE=Release -DGOBOC_WERROR=ON
 
 export PATH := $(BIN):$(PATH)
 
 .PHONY: help setup demo test lint format dist clang fuzz clean
-.PHONY: test-heavy test-oldest test-recipes test-cpus
+.PHONY: test-heavy test-oldest test-recipes test-cpus test-abi
 .DELETE_ON_ERROR:
 
 help: ## List the targets
@@ -89,7 +92,16 @@ test-oldest: $(DIST) ## Test the wheel on the oldest ONNX Runtime that goboc sup
 	$(OLDEST)/bin/pytest -o pythonpath= tests/backends/ort \
 		tests/passes/prepare tests/passes/weights/test_hidden_weights.py
 
-test-recipes: $(DIST) ## Test the wheel with sentence-transformers, Optimum and onnxruntime-web
+# The runtime's wheel has no headers. ORT_INCLUDE may name a folder that holds them already.
+$(ORT_HEADER):
+	micromamba create --yes --quiet --no-deps --prefix $(abspath $(ORT_PACKAGE)) \
+		--override-channels --channel conda-forge 'onnxruntime-cpp=1.24.*=*cpu'
+
+test-abi: $(ORT_HEADER) ## Check the kernel's C declarations against ONNX Runtime's header
+	$(CXX) -std=c++17 -fsyntax-only -Wno-ignored-attributes -I backends/ort/native \
+		-isystem $(ORT_INCLUDE) backends/ort/native/testing/check_ort_api.cpp
+
+test-recipes: $(DIST) $(ORT_HEADER) ## Test the wheel with sentence-transformers, Optimum and onnxruntime-web
 	$(call install_wheel,$(OPTIMUM),'$(TORCH)' playwright $(OPTIMUM_PACKAGES))
 	npm install --prefix build/web --ignore-scripts --no-audit --no-fund onnxruntime-web
 	$(OPTIMUM)/bin/pytest -o pythonpath= -m 'not heavy' tests/docs/test_runtimes.py \

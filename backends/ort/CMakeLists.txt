@@ -5,7 +5,7 @@ option(GOBOC_AVX_VNNI_AS_AVX512 "Encode the AVX-VNNI path so that an AVX-512 CPU
 option(GOBOC_EMULATE_X86 "Emulate AVX-512 and VNNI with SIMDe, so that an AVX2 CPU can test them" OFF)
 
 file(GLOB sources CONFIGURE_DEPENDS native/*.cpp native/ops/*.cpp)
-add_library(goboc_kernel OBJECT ${sources} native/paths/portable.cpp)
+add_library(goboc_kernel OBJECT)
 target_include_directories(goboc_kernel PUBLIC native)
 
 # Only a path's own file gets its instructions; the choice among them is made at run time.
@@ -42,12 +42,13 @@ elseif(CMAKE_SYSTEM_PROCESSOR MATCHES "^(aarch64|arm64)$" AND (APPLE OR CMAKE_SY
   add_path(neon_dot "" -march=armv8.2-a+dotprod)
 endif()
 
+# At -O3, unrolling the loops over its lanes takes minutes.
+add_path(portable "" $<$<NOT:$<BOOL:${GOBOC_FUZZ}>>:-O2>)
+# After the paths, which take longest, so that the build ends with every core busy.
+target_sources(goboc_kernel PRIVATE ${sources})
+
 add_library(goboc_ort SHARED native/host/library.cpp native/host/ort_host.cpp)
-target_link_libraries(goboc_ort PRIVATE goboc_kernel)
-if(CMAKE_SYSTEM_NAME STREQUAL Linux)
-  # The runtime unloads a library with its session options, but threads keep their scratch.
-  target_link_options(goboc_ort PRIVATE -Wl,-z,nodelete)
-endif()
+target_link_libraries(goboc_ort PRIVATE goboc_kernel ${CMAKE_DL_LIBS})
 install(TARGETS goboc_ort LIBRARY DESTINATION goboc/backends/ort
                           RUNTIME DESTINATION goboc/backends/ort)
 

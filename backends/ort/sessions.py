@@ -1,14 +1,12 @@
 """Sessions of ONNX Runtime that run a compiled model through the kernel."""
 
 import os
-import re
 import warnings
 from collections.abc import Sequence
 from typing import TYPE_CHECKING, Any
 
-from goboc.backends.ort.library import cpu_path, get_library_path
+from goboc.backends.ort.library import cpu_path, get_library_path, take_load_error
 from goboc.core.errors import (
-    FormatError,
     GobocError,
     ModelError,
     OptionError,
@@ -38,7 +36,7 @@ def session(
     Args:
         options: your own session options. The kernel's library is registered on them.
         providers: as `onnxruntime.InferenceSession` takes them; by default the CPU.
-        exact: multiply in float, without rounding each product's input to 8 bits. By default
+        exact: multiply in float, without quantizing activations to 8 bits. By default
             it is off, unless the options or GOBOC_EXACT=1 turn it on.
     """
     import onnxruntime
@@ -49,10 +47,11 @@ def session(
     providers = [providers] if isinstance(providers, str) else list(providers or [CPU])
     _warn_of_other_devices(providers)
     source = _loadable(model)
+    take_load_error()
     try:
         return create_session(source, options, providers)
     except LoadError as error:
-        raise _explained(error, source) from error.__cause__
+        raise take_load_error() or _explained(error, source) from error.__cause__
 
 
 def _register(options: "onnxruntime.SessionOptions", exact: bool | None) -> None:
@@ -101,10 +100,6 @@ def _loadable(model: Any) -> str | bytes:
 
 
 def _explained(error: LoadError, source: str | bytes) -> GobocError:
-    own = re.search(r"Gobo\w+ '.*", str(error.__cause__))
-    cause = own[0] if own else str(error)
-    if "weight container" in cause:
-        return FormatError(cause)
     if isinstance(source, str):
         from goboc.core.io.models import load_model
 
@@ -112,4 +107,4 @@ def _explained(error: LoadError, source: str | bytes) -> GobocError:
             load_model(source)
         except ModelError as plainer:
             return plainer
-    return ModelError(f"ONNX Runtime cannot load the model: {cause}")
+    return ModelError(f"ONNX Runtime cannot load the model: {error}")

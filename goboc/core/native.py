@@ -11,7 +11,7 @@ from goboc.core.errors import GobocError
 def find_library(package: str, name: str) -> Path:
     """The library `name` in `package`, whose files an editable install spreads over two folders."""
     for folder in importlib.import_module(package).__path__:
-        for filename in (f"lib{name}.so", f"lib{name}.dylib", f"{name}.dll"):
+        for filename in (f"lib{name}.so", f"lib{name}.dylib", f"{name}.dll", f"lib{name}.dll"):
             if (path := Path(folder, filename)).is_file():
                 return path
     raise GobocError(f"the native library {name} is missing; install goboc with pip to build it")

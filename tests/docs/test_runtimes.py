@@ -28,12 +28,13 @@ def recipe(language):
     return block.code
 
 
+@pytest.mark.recipes
 def test_a_native_program_runs_the_ort_folder(readers_folder, run_goboc):
     assert run_goboc("lower", "model.gobo.onnx", "--target", "ort", "-o", "deploy").code == 0
     (library,) = Path(onnxruntime.__file__).parent.glob("capi/libonnxruntime.so.*")
     Path("libonnxruntime.so.1").symlink_to(library)
     Path("embed.c").write_text(recipe("c"))
-    include = os.environ.get("ORT_INCLUDE") or Path(__file__).with_name("include")
+    include = os.environ["ORT_INCLUDE"]  # `make test-recipes` fetches the runtime's header.
     flags = ["-Wall", "-Werror", "-I", include, f"-Wl,-rpath,{readers_folder}"]
     subprocess.run(["cc", "embed.c", library, *flags, "-o", "embed"], check=True)
     printed = np.array(subprocess.check_output(["./embed"]).split(), float)

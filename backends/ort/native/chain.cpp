@@ -45,8 +45,8 @@ void run_round(const Chain& chain, ThreadPool& pool, const Team& team, int worke
                const Value* x, const float* residual, Value* y) {
   const Linear &last = chain.last, &entry = chain.first ? *chain.first : last;
   const Size outputs = last.outputs(), slab = slab_rows(rows, workers);
-  InputRows input(chain.path, rows, entry.inputs(), entry.takes_codes());
-  InputRows hidden(chain.path, rows, chain.first ? last.inputs() : 0, last.takes_codes());
+  InputRows input(chain.path, rows, entry.inputs(), entry.takes_int8());
+  InputRows hidden(chain.path, rows, chain.first ? last.inputs() : 0, last.takes_int8());
   uint8_t* memory = Scratch::of_call().reserve(input.bytes() + hidden.bytes());
   input.place_at(memory);
   hidden.place_at(memory + input.bytes());

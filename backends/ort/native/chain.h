@@ -1,8 +1,8 @@
-// One or two products with their epilogues, run as phases of one dispatch:
+// One or two matmuls with their epilogues, run as phases of one dispatch:
 //
 //   y = [LayerNorm]( last( [gelu(first(x))] or x ) [+ residual] )
 //
-// The hidden values go from a worker's tile straight to the next product's input.
+// The hidden values go from a worker's tile straight to the next matmul's input.
 #pragma once
 
 #include "linear.h"
@@ -19,7 +19,7 @@ struct Chain {
   void run(Call& call, const Team& team, const Tensor& x) const;
 };
 
-// Throws unless the last dimension of `x` is the product's number of inputs.
+// Throws unless the last dimension of `x` is the matmul's number of inputs.
 void check_input(const Tensor& x, const Linear& linear);
 
 }  // namespace goboc

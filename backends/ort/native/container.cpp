@@ -13,8 +13,8 @@ constexpr int64_t kMaxSide = int64_t{1} << 24;
 
 void check(bool condition, const char* cause) {
   if (condition) return;
-  throw Error(std::string("a weight container is damaged: ") + cause +
-              "; copy or compile the model again");
+  throw FormatError(std::string("a weight container is damaged: ") + cause +
+                    "; copy or compile the model again");
 }
 
 float read_value(const uint8_t* from, int64_t bytes) {
@@ -23,7 +23,7 @@ float read_value(const uint8_t* from, int64_t bytes) {
   return value;
 }
 
-uint32_t word_sum(const uint8_t* blob, Size size) {
+uint32_t checksum(const uint8_t* blob, Size size) {
   uint32_t sum = 0;
   for (Size at = 0; at < size; at += 4) sum += read<uint32_t>(blob + at);
   return sum;
@@ -64,8 +64,9 @@ Container read_container(const uint8_t* blob, Size size) {
   const int64_t rows = read<uint32_t>(blob + 8), columns = read<uint32_t>(blob + 12);
   const int64_t outliers = read<uint32_t>(blob + 16), value_bytes = read<uint32_t>(blob + 20);
   if (version > kVersion) {
-    throw Error("a weight container has format version " + std::to_string(version) +
-                ", and this goboc reads up to " + std::to_string(kVersion) + "; upgrade goboc");
+    throw FormatError("a weight container has format version " + std::to_string(version) +
+                      ", and this goboc reads up to " + std::to_string(kVersion) +
+                      "; upgrade goboc");
   }
   check(version == kVersion && order == kCpuOrder && (value_bytes == 2 || value_bytes == 4),
         "its version, order or value type is unknown");
@@ -80,7 +81,7 @@ Container read_container(const uint8_t* blob, Size size) {
   const int64_t end =
       counts_at + strips * count_of(columns, kSubmatrix) + outliers * (1 + value_bytes);
   check((end + 3) / 4 * 4 == size, "its header needs another number of bytes than it has");
-  check(word_sum(blob, size) == 0, "its checksum is wrong");
+  check(checksum(blob, size) == 0, "its checksum is wrong");
 
   Container container{Size(rows), Size(columns), bits, {}, blob + planes_at, {}, {}};
   for (int index = 0; index < 1 << bits; ++index) {

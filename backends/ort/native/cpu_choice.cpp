@@ -18,9 +18,9 @@ extern const CpuPath kAvx512Vbmi, kAvx512Vnni, kAvxVnni, kAvx2, kNeonDot, kPorta
 
 namespace {
 
-[[maybe_unused]] bool has_all(uint64_t word, std::initializer_list<int> bits) {
+[[maybe_unused]] bool has_all(uint64_t flags, std::initializer_list<int> bits) {
   for (const int bit : bits) {
-    if (!(word >> bit & 1)) return false;
+    if (!(flags >> bit & 1)) return false;
   }
   return true;
 }
@@ -33,13 +33,14 @@ struct Leaf {
 
 Leaf cpuid(unsigned leaf, unsigned subleaf) {
 #if defined(_MSC_VER)
-  int words[4];
-  __cpuidex(words, leaf, subleaf);
-  return {unsigned(words[0]), unsigned(words[1]), unsigned(words[2]), unsigned(words[3])};
+  int registers[4];
+  __cpuidex(registers, leaf, subleaf);
+  return {unsigned(registers[0]), unsigned(registers[1]), unsigned(registers[2]),
+          unsigned(registers[3])};
 #else
-  Leaf words{};
-  __cpuid_count(leaf, subleaf, words.eax, words.ebx, words.ecx, words.edx);
-  return words;
+  Leaf registers{};
+  __cpuid_count(leaf, subleaf, registers.eax, registers.ebx, registers.ecx, registers.edx);
+  return registers;
 #endif
 }
 

@@ -17,7 +17,7 @@ constexpr int kMaxCentroids = 128;
 // The widest indexes whose levels may stay within ±64.
 constexpr int kMaxNarrowBits = 5;
 
-// An input row gets one range for each block of values. Rows are stored in bands.
+// An input row gets one scale for each block of values. Rows are stored in bands.
 constexpr int kBlock = 128;
 constexpr int kGroupsInBlock = kBlock / kGroupColumns;
 constexpr int kBandRows = 16;
@@ -33,7 +33,7 @@ struct Outlier {
   float value;     // the weight
 };
 
-// What an 8-bit product lacks at an outlier, where it counts the level of index 0.
+// What an int8 matmul lacks at an outlier, where it counts the level of index 0.
 struct Correction {
   uint32_t place;  // input << 8 | output % kBlock
   float excess;
@@ -55,12 +55,28 @@ struct WeightView {
   const uint32_t* outlier_starts;  // [strip][block], and the total
 };
 
-// Input rows in 8 bits. The four codes of a quad are neighbours in one row.
-struct CodedRows {
-  const uint8_t* codes;  // [band][block][quad][lane][4]
-  const void* ranges;    // [band][block], as the path scales its codes
-  const float* rounded;  // what the codes stand for, if the row is alone and so has one lane
+// Input rows in 8 bits. The four quants of a quad are neighbours in one row.
+struct QuantizedRows {
+  const uint8_t* quants;  // [band][block][quad][lane][4]
+  const void* scales;     // [band][block], as the path scales its quants
+  const float* rounded;   // what the quants stand for, if the row is alone and so has one lane
   Size rows;
+};
+
+// The inputs of one block of a band that dwarf their neighbours, as a few channels do after RMSNorm
+// or a gate. They are quantized as zeros, so that the rest keep a fine scale, and multiplied in
+// float.
+struct alignas(64) ActivationOutliers {
+  static constexpr int kMostInRow = 4;
+  static constexpr float kLeastRatio = 16;  // of the row's largest to any other input
+
+  struct Entry {
+    uint16_t row, input;  // within the band and the block
+    float value;
+  };
+
+  int count;
+  Entry entries[kBandRows * kMostInRow];  // by row, then input
 };
 
 template <class T>
@@ -86,29 +102,31 @@ struct LayerNorm {
   float epsilon;
 };
 
-// The 8-bit product.
-struct CodeRoutines {
-  Size range_bytes;  // for one block of a band; whole cache lines
+// The int8 matmul.
+struct Int8Routines {
+  Size scale_bytes;  // for one block of a band; whole cache lines
   // Null if the path needs no such sums.
   void (*sum_levels)(const WeightView& weight, int16_t* sums);
   // One block of up to a band of rows. `length` is at most kBlock.
-  void (*quantize)(Matrix<const float> x, int rows, int length, uint8_t* codes, void* ranges,
-                   float* rounded);
+  void (*quantize)(Matrix<const float> x, int rows, int length, uint8_t* quants, void* scales,
+                   float* rounded, ActivationOutliers& outliers);
   // out = x · Wᵀ + bias for a whole panel from `column`. `scratch` holds
   // groups * kGroupColumns * kPanelColumns bytes, and twice that for a wide weight.
-  void (*multiply_codes)(const CodedRows& x, const WeightView& weight, Size column,
-                         const float* bias, Matrix<float> out, uint8_t* scratch);
+  void (*matmul_int8)(const QuantizedRows& x, const WeightView& weight, Size column,
+                      const float* bias, Matrix<float> out, uint8_t* scratch);
   // The same for a row alone, and `columns` outputs that stay within a block.
-  void (*multiply_row)(const CodedRows& x, const WeightView& weight, Size column, Size columns,
-                       const float* bias, float* out);
+  void (*matvec_int8)(const QuantizedRows& x, const WeightView& weight, Size column, Size columns,
+                      const float* bias, float* out);
 };
 
-struct CpuPath : CodeRoutines {
+struct CpuPath : Int8Routines {
   // The centroids of one block of a panel, [kBlock][kPanelColumns].
   void (*expand)(const WeightView& weight, Size column, Size block, float* panel);
+  // The weights that one input meets in `columns` outputs from `column`, up to a whole vector.
+  void (*expand_input)(const WeightView& weight, Size input, Size column, Size columns, float* to);
   // out += x · panel, where panel is [depth][kPanelColumns].
-  void (*multiply_floats)(Matrix<const float> x, Size rows, const float* panel, Size depth,
-                          Matrix<float> out);
+  void (*matmul_floats)(Matrix<const float> x, Size rows, const float* panel, Size depth,
+                        Matrix<float> out);
   // In 16 bits, and in float. `scratch` holds (2 * depth + kQueryRows + 3) * keys +
   // kQueryRows * depth floats, with depth and keys padded to a panel.
   void (*attend)(const AttentionHead& head, float* scratch);

@@ -11,6 +11,12 @@ class Error : public std::runtime_error {
   using std::runtime_error::runtime_error;
 };
 
+// A weight container is damaged, or newer than this library.
+class FormatError : public Error {
+ public:
+  using Error::Error;
+};
+
 inline void require(bool condition, const char* message) {
   if (!condition) throw Error(message);
 }

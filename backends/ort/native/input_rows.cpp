@@ -40,9 +40,9 @@ void InputRows::fill(const Tile& tile, const uint16_t* x) const {
 
 void InputRows::fill_piece(Size first, Size rows, Size block, Matrix<const float> x) const {
   const Size length = block_length(block), piece = first / kBandRows * blocks_ + block;
-  if (coded_) {
-    return path_.quantize(x, int(rows), int(length), piece_values(piece), ranges(piece),
-                          rounded(block));
+  if (quantized_) {
+    return path_.quantize(x, int(rows), int(length), piece_values(piece), scales(piece),
+                          rounded(block), outliers(piece));
   }
   for (Size row = 0; row < rows; ++row) {
     std::copy_n(x.data + row * x.stride, length,

@@ -45,14 +45,14 @@ double typical_spread(const std::vector<float>& centroids) {
   return median(distinct);
 }
 
-// Rounds to multiples of `step`, and then takes the scale of least squares.
-void fit_to_step(const std::vector<float>& centroids, const std::vector<double>& shares,
-                 double step, Fit& fit) {
+// Rounds to multiples of `scale`, and then takes the scale of least squares.
+void fit_to_scale(const std::vector<float>& centroids, const std::vector<double>& shares,
+                  double scale, Fit& fit) {
   std::vector<int8_t>& levels = fit.levels.values;
   levels.resize(centroids.size());
   double products = 0, squares = 0;
   for (size_t at = 0; at < levels.size(); ++at) {
-    levels[at] = static_cast<int8_t>(std::floor(centroids[at] / step + 0.5));
+    levels[at] = static_cast<int8_t>(std::floor(centroids[at] / scale + 0.5));
     products += shares[at] * levels[at] * centroids[at];
     squares += shares[at] * levels[at] * levels[at];
   }
@@ -80,7 +80,7 @@ std::optional<Levels> round_to_levels(const std::vector<float>& centroids,
     std::optional<Fit> best;
     Fit fit{{{}, 0, limit == kWideLimit}, 0, 0};
     for (int trial = 0; trial < kTrials; ++trial) {
-      fit_to_step(centroids, shares, largest / (limit * (1 - 0.25 * trial / kTrials)), fit);
+      fit_to_scale(centroids, shares, largest / (limit * (1 - 0.25 * trial / kTrials)), fit);
       if (fit.error <= allowed && (!best || fit.cost() < best->cost())) best = fit;
     }
     if (best) return best->levels;

@@ -1,5 +1,7 @@
 #include "linear.h"
 
+#include <utility>
+
 #include "error.h"
 #include "scratch.h"
 
@@ -42,22 +44,47 @@ void Linear::compute(const InputRows& x, const Tile& tile, Matrix<float> out,
                      uint8_t* panel) const {
   alignas(64) float bias[kBlock];
   read_bias(tile, bias);
-  if (x.coded()) {
-    const CodedRows codes = x.codes(tile.first_row, tile.rows);
-    if (codes.rounded) {
-      return path_.multiply_row(codes, weight_.view(), tile.first_column, tile.columns, bias,
-                                out.data);
+  if (x.quantized()) {
+    const QuantizedRows quants = x.quants(tile.first_row, tile.rows);
+    if (quants.rounded) {
+      path_.matvec_int8(quants, weight_.view(), tile.first_column, tile.columns, bias, out.data);
+    } else {
+      for (Size at = 0; at < tile.columns; at += kPanelColumns) {
+        path_.matmul_int8(quants, weight_.view(), tile.first_column + at, bias + at,
+                          {out.data + at, out.stride}, panel);
+      }
     }
-    for (Size at = 0; at < tile.columns; at += kPanelColumns) {
-      path_.multiply_codes(codes, weight_.view(), tile.first_column + at, bias + at,
-                           {out.data + at, out.stride}, panel);
-    }
-    return;
+    return add_activation_outliers(x, tile, out);
   }
   for (Size row = 0; row < tile.rows; ++row) {
     std::copy_n(bias, round_up(tile.columns, kPanelColumns), out.data + row * out.stride);
   }
-  multiply_floats(x, tile, out, reinterpret_cast<float*>(panel));
+  matmul_floats(x, tile, out, reinterpret_cast<float*>(panel));
+}
+
+void Linear::add_activation_outliers(const InputRows& x, const Tile& tile,
+                                     Matrix<float> out) const {
+  // Outliers mostly keep to a few channels, so the columns of the weight that they meet are cached.
+  constexpr Size kCached = 17;
+  alignas(64) float columns[kCached][kBlock];
+  Size cached[kCached];
+  std::fill_n(cached, kCached, -1);
+  for (Size band = 0; band < tile.rows; band += kBandRows) {
+    for (Size block = 0; block < x.blocks(); ++block) {
+      const ActivationOutliers& outliers = x.outliers(tile.first_row + band, block);
+      for (int at = 0; at < outliers.count; ++at) {
+        const auto [row, place, value] = outliers.entries[at];
+        if (band + row >= tile.rows) break;
+        const Size input = block * kBlock + place;
+        float* const column = columns[input % kCached];
+        if (std::exchange(cached[input % kCached], input) != input) {
+          path_.expand_input(weight_.view(), input, tile.first_column, tile.columns, column);
+        }
+        float* const to = out.data + (band + row) * out.stride;
+        for (Size output = 0; output < tile.columns; ++output) to[output] += value * column[output];
+      }
+    }
+  }
 }
 
 void Linear::read_bias(const Tile& tile, float* to) const {
@@ -71,8 +98,8 @@ void Linear::read_bias(const Tile& tile, float* to) const {
   std::fill(to + given, to + round_up(tile.columns, kPanelColumns), 0.0f);
 }
 
-void Linear::multiply_floats(const InputRows& x, const Tile& tile, Matrix<float> out,
-                             float* panel) const {
+void Linear::matmul_floats(const InputRows& x, const Tile& tile, Matrix<float> out,
+                           float* panel) const {
   for (Size block = 0; block < x.blocks(); ++block) {
     const Size depth = std::min<Size>(inputs() - block * kBlock, kBlock);
     for (Size at = 0; at < tile.columns; at += kPanelColumns) {
@@ -82,9 +109,9 @@ void Linear::multiply_floats(const InputRows& x, const Tile& tile, Matrix<float>
         fill_panel(tile.first_column + at, block, panel);
       }
       for (Size row = 0; row < tile.rows; row += kBandRows) {
-        path_.multiply_floats(x.floats(tile.first_row + row, block),
-                              std::min<Size>(tile.rows - row, kBandRows), panel, depth,
-                              {out.data + row * out.stride + at, out.stride});
+        path_.matmul_floats(x.floats(tile.first_row + row, block),
+                            std::min<Size>(tile.rows - row, kBandRows), panel, depth,
+                            {out.data + row * out.stride + at, out.stride});
       }
     }
   }

@@ -15,7 +15,7 @@ class Linear {
 
   Size inputs() const { return transposed_ ? weight_.rows() : weight_.columns(); }
   Size outputs() const { return transposed_ ? weight_.columns() : weight_.rows(); }
-  bool takes_codes() const { return weight_.takes_codes() && !transposed_; }
+  bool takes_int8() const { return weight_.takes_int8() && !transposed_; }
   double nanoseconds(Size rows) const { return 0.005 * inputs() * outputs() * (rows + 1); }
 
   // Computes a tile, at most a block wide, in the worker's scratch.
@@ -26,8 +26,9 @@ class Linear {
  private:
   Size panel_bytes() const;
   void compute(const InputRows& x, const Tile& tile, Matrix<float> out, uint8_t* panel) const;
+  void add_activation_outliers(const InputRows& x, const Tile& tile, Matrix<float> out) const;
   void read_bias(const Tile& tile, float* to) const;
-  void multiply_floats(const InputRows& x, const Tile& tile, Matrix<float> out, float* panel) const;
+  void matmul_floats(const InputRows& x, const Tile& tile, Matrix<float> out, float* panel) const;
   void fill_panel(Size column, Size block, float* panel) const;
   void fill_transposed_panel(Size column, Size block, float* panel) const;
 

@@ -6,8 +6,8 @@
 
 namespace goboc {
 
-WeightOperand::WeightOperand(const Node& node, int index, const Settings& settings, bool for_codes)
-    : index_(index), path_(settings.path), want_codes_(for_codes && !settings.exact) {
+WeightOperand::WeightOperand(const Node& node, int index, const Settings& settings, bool for_int8)
+    : index_(index), path_(settings.path), want_int8_(for_int8 && !settings.exact) {
   if (const std::optional<Tensor> blob = node.constant(index)) constant_ = read(*blob);
 }
 
@@ -30,7 +30,7 @@ std::shared_ptr<const Weight> WeightOperand::read(const Tensor& blob) const {
   require(blob.type == Type::kUint8 && blob.shape.rank == 1,
           "a weight must be a uint8 vector; compile the model again");
   return std::make_shared<const Weight>(static_cast<const uint8_t*>(blob.data), blob.size(), path_,
-                                        want_codes_);
+                                        want_int8_);
 }
 
 }  // namespace goboc

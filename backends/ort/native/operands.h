@@ -25,7 +25,7 @@ class Operand {
 // override it; it is then checked on the first call, and again whenever another one arrives.
 class WeightOperand {
  public:
-  WeightOperand(const Node& node, int index, const Settings& settings, bool for_codes = true);
+  WeightOperand(const Node& node, int index, const Settings& settings, bool for_int8 = true);
 
   // Hold the result for the length of the call.
   std::shared_ptr<const Weight> get(Call& call) const;
@@ -41,7 +41,7 @@ class WeightOperand {
 
   int index_;
   const CpuPath& path_;
-  bool want_codes_;
+  bool want_int8_;
   std::shared_ptr<const Weight> constant_;
   mutable std::mutex mutex_;
   mutable std::shared_ptr<const Weight> latest_;

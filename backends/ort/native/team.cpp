@@ -135,10 +135,10 @@ class Job {
 
 }  // namespace
 
-void Team::run(ThreadPool& pool, std::initializer_list<Phase> phases) const {
+void Team::run(ThreadPool& pool, const Phase* phases, int count) const {
   const Phase *listed[kMaxPhases], **first = listed, **last = listed;
-  for (const Phase& phase : phases) {
-    if (phase.units > 0) *last++ = &phase;
+  for (const Phase* phase = phases; phase < phases + count; ++phase) {
+    if (phase->units > 0) *last++ = phase;
   }
   const auto is_small = [](const Phase* phase) {
     return phase->units < 2 || phase->nanoseconds < kWorthSharing;

@@ -5,7 +5,6 @@
 #pragma once
 
 #include <atomic>
-#include <initializer_list>
 
 #include "cpu_path.h"
 
@@ -48,9 +47,14 @@ class Team {
   int workers() const { return workers_.load(std::memory_order_relaxed); }
 
   // Phases without units are left out.
-  void run(ThreadPool& pool, std::initializer_list<Phase> phases) const;
+  template <int Count>
+  void run(ThreadPool& pool, const Phase (&phases)[Count]) const {
+    static_assert(Count <= kMaxPhases, "a dispatch has counters for kMaxPhases phases");
+    run(pool, phases, Count);
+  }
 
  private:
+  void run(ThreadPool& pool, const Phase* phases, int count) const;
   void dispatch(ThreadPool& pool, const Phase* const* phases, int count) const;
 
   mutable std::atomic<int> workers_{1};

@@ -1,4 +1,4 @@
-// How a product is cut into units of work. Results never depend on the cut.
+// How a matmul is cut into units of work. Results never depend on the cut.
 #pragma once
 
 #include <algorithm>
@@ -7,7 +7,7 @@
 
 namespace goboc {
 
-// A slab's coded rows stay in a core's L2 cache, and repay decoding the weight once more.
+// A slab's quantized rows stay in a core's L2 cache, and repay decoding the weight once more.
 constexpr Size kSlabRows = 192;
 // From here on, decoding the weight again costs less than passing the rows between cores.
 constexpr Size kLeastSlabRows = 32;

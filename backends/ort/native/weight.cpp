@@ -31,7 +31,7 @@ void read_groups(const uint8_t* lanes, const float* centroids, Size groups, floa
 
 }  // namespace
 
-Weight::Weight(const uint8_t* blob, Size size, const CpuPath& path, bool want_codes)
+Weight::Weight(const uint8_t* blob, Size size, const CpuPath& path, bool want_int8)
     : container_(read_container(blob, size)) {
   view_.bits = container_.bits;
   view_.strips = count_of(rows(), kStripRows);
@@ -43,11 +43,11 @@ Weight::Weight(const uint8_t* blob, Size size, const CpuPath& path, bool want_co
   for (int at = 0; at < kMaxCentroids; ++at) {
     view_.centroids[at] = container_.centroids[at % container_.centroids.size()];
   }
-  if (want_codes) prepare_for_codes(path);
+  if (want_int8) prepare_for_int8(path);
 }
 
-void Weight::prepare_for_codes(const CpuPath& path) {
-  // An 8-bit product takes index 0 away again under each outlier.
+void Weight::prepare_for_int8(const CpuPath& path) {
+  // An int8 matmul takes index 0 away again under each outlier.
   bool dummies_are_zero = true;
   for (Size strip = 0; strip < view_.strips; ++strip) {
     visit_outliers(strip, 0, view_.blocks, [&](Size row, Size column, float) {
@@ -64,7 +64,7 @@ void Weight::prepare_for_codes(const CpuPath& path) {
   }
   view_.scale = levels->scale;
   view_.wide = levels->wide;
-  takes_codes_ = true;
+  takes_int8_ = true;
   if (path.sum_levels) {
     level_sums_.resize(round_up(rows(), kPanelColumns) * view_.blocks);
     path.sum_levels(view_, level_sums_.data());

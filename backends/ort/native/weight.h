@@ -7,14 +7,14 @@ namespace goboc {
 
 class Weight {
  public:
-  // With `want_codes`, also prepares for 8-bit products if the dictionary allows them.
-  Weight(const uint8_t* blob, Size size, const CpuPath& path, bool want_codes);
+  // With `want_int8`, also prepares for int8 matmuls if the dictionary allows them.
+  Weight(const uint8_t* blob, Size size, const CpuPath& path, bool want_int8);
   Weight(const Weight&) = delete;
   Weight& operator=(const Weight&) = delete;
 
   Size rows() const { return container_.rows; }
   Size columns() const { return container_.columns; }
-  bool takes_codes() const { return takes_codes_; }
+  bool takes_int8() const { return takes_int8_; }
   const WeightView& view() const { return view_; }
 
   float at(Size row, Size column) const;
@@ -39,14 +39,14 @@ class Weight {
   int index(Size row, Size column) const;
   // About how much of the weight each centroid stands for.
   std::vector<double> sample_shares() const;
-  void prepare_for_codes(const CpuPath& path);
+  void prepare_for_int8(const CpuPath& path);
   void add_corrections(Size first_strip);
 
   Container container_;
   std::vector<int16_t> level_sums_;
   std::vector<Correction> corrections_;
   WeightView view_{};
-  bool takes_codes_ = false;
+  bool takes_int8_ = false;
 };
 
 }  // namespace goboc

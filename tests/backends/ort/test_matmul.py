@@ -145,10 +145,26 @@ def test_a_row_of_zeros_gives_the_bias(kernel):
 def test_an_outlying_channel_costs_only_its_own_block(kernel):
     weight, x = random_tensor(64, 768), normal(16, 768)
     ordinary = np.linalg.norm(product(x, weight))
-    x[:, 308] = 60
+    x[:, 308] = 30
     error = np.linalg.norm(kernel(matmul_model(weight, x))(x=x) - product(x, weight))
-    # One range for the whole row would have steps of 0.25, and so an error of 0.07.
-    assert error / ordinary < 0.04
+    # One scale for the whole row would be 0.13, and so give an error of 0.04.
+    assert error / ordinary < 0.025
+
+
+@pytest.mark.parametrize("bits", [3, 5, 7])
+@pytest.mark.parametrize("channels", [[308], [0, 1, 2, 127], range(5, 500, 17 * 3)], ids=len)
+@pytest.mark.parametrize("size", [100, -1000, 1e6])
+def test_huge_channels_cost_no_accuracy(kernel, bits, channels, size):
+    weight, x = random_tensor(150, 500, bits, share=0.05), normal(37, 500)
+    ordinary = np.linalg.norm(product(x, weight))
+    x[1:, channels] = size * np.linspace(1, 2, len(channels))
+    run = kernel(matmul_model(weight, x))
+    together = run(x=x)
+    # At 1e6, float32's own rounding of the result is as large as that of the other inputs.
+    allowed = CODED * ordinary + 2e-7 * np.linalg.norm(together)
+    assert np.linalg.norm(together - product(x, weight)) < allowed
+    for rows in (slice(0, 1), slice(20, 21), slice(15, 18)):
+        assert np.array_equal(run(x=x[rows]), together[rows])
 
 
 def test_centroids_too_uneven_for_8_bits_keep_their_small_values(kernel):

@@ -135,3 +135,33 @@ def test_a_container_that_is_fed_is_checked_each_time_it_changes():
         assert mode(session, weight, weight=container.encode(weight)) == "8-bit"
     with pytest.raises(Exception, match="container is damaged"):
         mode(session, weight=container.encode(WEIGHT)[:-4])
+
+
+@pytest.mark.parametrize("exact", [False, True])
+def test_options_copied_from_a_session_keep_the_kernel(exact, capfd):
+    # Only the kernel refuses a wrong checksum, and exact mode gives the stock runtime's values.
+    damaged = container.encode(WEIGHT)
+    damaged[28] ^= 1
+    session = goboc.session(MODEL, exact=exact)
+    for _ in range(4):
+        session = goboc.session(MODEL, session.get_session_options())
+        assert mode(session) == ("exact" if exact else "8-bit")
+    with pytest.raises(goboc.FormatError, match="checksum"):
+        goboc.session(matmul_model(damaged, X), session.get_session_options())
+    assert "overwritten" not in capfd.readouterr().err
+
+
+def test_copied_options_can_be_registered_by_hand():
+    options = goboc.session(MODEL).get_session_options()
+    options.register_custom_ops_library(goboc.get_library_path())
+    assert mode(onnxruntime.InferenceSession(MODEL.SerializeToString(), options)) == "8-bit"
+
+
+def test_a_load_error_takes_its_kind_from_the_kernel_and_not_from_its_text():
+    model = matmul_model(WEIGHT, X)
+    (node,) = model.graph.node
+    node.name = "weight container"
+    next(each for each in node.attribute if each.name == "perm").ints[:] = [1, 1]
+    with pytest.raises(goboc.ModelError, match=r"GoboMatMul 'weight container': perm must") as info:
+        goboc.session(model)
+    assert not isinstance(info.value, goboc.FormatError)

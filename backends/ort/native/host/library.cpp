@@ -3,6 +3,7 @@
 #include <cstdlib>
 #include <cstring>
 #include <iterator>
+#include <utility>
 
 #include "cpu_choice.h"
 #include "error.h"
@@ -10,8 +11,11 @@
 #include "ops/catalogue.h"
 
 #if defined(_WIN32)
+#define NOMINMAX
+#include <windows.h>
 #define GOBOC_EXPORT extern "C" __declspec(dllexport)
 #else
+#include <dlfcn.h>
 #define GOBOC_EXPORT extern "C" __attribute__((visibility("default")))
 #endif
 
@@ -21,15 +25,28 @@ namespace {
 constexpr char kDomain[] = "ai.gobo", kExactKey[] = "ai.gobo.exact";
 constexpr char kRegisteredKey[] = "ai.gobo.registered";  // holds the mode, as kExactKey does
 
+// Why the calling thread last failed to make a kernel. Runtimes wrap the message in their own, and
+// older ones drop its status code.
+struct LoadError {
+  int code;
+  char message[1024];
+};
+thread_local LoadError load_error;
+
+int code_of(const std::exception& error) {
+  if (dynamic_cast<const FormatError*>(&error)) return kInvalidGraph;
+  return dynamic_cast<const Error*>(&error) ? kInvalidArgument : kFail;
+}
+
 template <class Body>
 Status* status_of(const Api* api, Body body) noexcept {
   try {
     body();
     return nullptr;
   } catch (const std::bad_alloc&) {
-    return CreateStatus(api, kInvalidArgument, "out of memory; try a smaller batch");
+    return CreateStatus(api, kFail, "out of memory; try a smaller batch");
   } catch (const std::exception& error) {
-    return CreateStatus(api, kInvalidArgument, error.what());
+    return CreateStatus(api, code_of(error), error.what());
   }
 }
 
@@ -49,15 +66,21 @@ const Signature& signature_of(const CustomOp* op) {
 
 Status* ORT_CALL create_kernel(const CustomOp* op, const Api* api, const KernelInfo* info,
                                void** kernel) {
-  return status_of(api, [&] {
+  Status* failure = nullptr;
+  Status* const other_failure = status_of(api, [&] {
     const RuntimeNode node(api, info);
     const Settings settings{*choose_path().routines, static_cast<const RegisteredOp*>(op)->exact};
     try {
       *kernel = new Kernel{api, signature_of(op).make(node, settings)};
     } catch (const Error& error) {
-      throw Error(signature_of(op).name + (" '" + node.name()) + "': " + error.what());
+      // A long name must not crowd out the cause.
+      std::snprintf(load_error.message, sizeof load_error.message, "%s '%.400s': %s",
+                    signature_of(op).name, node.name().c_str(), error.what());
+      load_error.code = code_of(error);
+      failure = CreateStatus(api, load_error.code, load_error.message);
     }
   });
+  return failure ? failure : other_failure;
 }
 
 Status* ORT_CALL compute(void* erased, Context* context) {
@@ -78,11 +101,12 @@ RegisteredOp describe(const Signature& signature, bool exact) {
   };
   op.input_count = [](const CustomOp* self) { return std::strlen(signature_of(self).inputs); };
   op.input_is_optional = [](const CustomOp* self, size_t at) {
-    return int(is_optional(signature_of(self).inputs[at]));
+    return is_optional(signature_of(self).inputs[at]) ? kOptional : kRequired;
   };
   op.output_type = [](const CustomOp* self, size_t) { return int(signature_of(self).output); };
   op.output_count = [](const CustomOp*) { return size_t{1}; };
-  op.output_is_optional = op.input_memory_type = [](const CustomOp*, size_t) { return 0; };
+  op.output_is_optional = [](const CustomOp*, size_t) { return kRequired; };
+  op.input_memory_type = [](const CustomOp*, size_t) { return kDefaultMemory; };
   for (auto& unused : op.variadic) unused = [](const CustomOp*) { return 0; };
   op.first_version = op.last_version = [](const CustomOp*) { return 1; };
   op.create_kernel = create_kernel;
@@ -125,17 +149,46 @@ std::optional<std::string> config_entry(const Api* api, const Options* options, 
 
 bool wants_exact(const Api* api, const Options* options) {
   if (const auto value = config_entry(api, options, kExactKey)) return is_on(*value, kExactKey);
+  if (const auto value = config_entry(api, options, kRegisteredKey)) return *value == "1";
   const char* value = std::getenv("GOBOC_EXACT");
   return is_on(value ? value : "", "GOBOC_EXACT");
 }
 
+// The runtime refuses a session whose options hold a domain twice, and has no way to ask whether
+// they do. A config entry alone cannot tell either: Python's `get_session_options` copies entries
+// but not domains. So the entry names the options by address. Each copy that is registered adds an
+// entry, since the runtime warns when one is overwritten, and the last one counts.
 void register_once(const Api* api, Options* options) {
-  // The runtime refuses a session whose options hold a domain twice.
-  if (config_entry(api, options, kRegisteredKey)) return;
+  const std::string address = std::to_string(reinterpret_cast<uintptr_t>(options));
+  const auto key = [](int copy) { return kRegisteredKey + ("." + std::to_string(copy)); };
+  std::string holder;
+  int copies = 0;
+  for (; const auto entry = config_entry(api, options, key(copies).c_str()); ++copies) {
+    holder = *entry;
+  }
+  if (holder == address) return;
   const bool exact = wants_exact(api, options);
   Domain* domain = exact ? shared_domain<true>(api) : shared_domain<false>(api);
   check(api, AddCustomOpDomain(api, options, domain));
-  check(api, AddSessionConfigEntry(api, options, kRegisteredKey, exact ? "1" : "0"));
+  check(api, AddSessionConfigEntry(api, options, key(copies).c_str(), address.c_str()));
+  if (const char* mode = exact ? "1" : "0"; config_entry(api, options, kRegisteredKey) != mode) {
+    check(api, AddSessionConfigEntry(api, options, kRegisteredKey, mode));
+  }
+}
+
+// The runtime unloads a library with its session options, but threads keep their scratch, and the
+// runtime its pointers to the ops.
+void stay_loaded() {
+#if defined(_WIN32)
+  HMODULE module;
+  const bool pinned = GetModuleHandleExA(
+      GET_MODULE_HANDLE_EX_FLAG_FROM_ADDRESS | GET_MODULE_HANDLE_EX_FLAG_PIN, kDomain, &module);
+#else
+  Dl_info self;
+  const bool pinned =
+      dladdr(kDomain, &self) && dlopen(self.dli_fname, RTLD_LAZY | RTLD_NOLOAD | RTLD_NODELETE);
+#endif
+  require(pinned, "goboc's library cannot keep itself loaded; register it by its full path");
 }
 
 }  // namespace
@@ -146,7 +199,17 @@ GOBOC_EXPORT Status* ORT_CALL RegisterCustomOps(Options* options, const ApiBase*
     return CreateStatus(base->get_api(1), kInvalidArgument,
                         "goboc's kernel needs onnxruntime 1.17 or newer; upgrade onnxruntime");
   }
-  return status_of(api, [&] { register_once(api, options); });
+  return status_of(api, [&] {
+    stay_loaded();
+    register_once(api, options);
+  });
+}
+
+// Writes why the calling thread last failed to make a kernel, forgets it, and returns its status
+// code, or 0 if there was no failure.
+GOBOC_EXPORT int goboc_take_load_error(char* text, size_t size) {
+  std::snprintf(text, size, "%s", load_error.message);
+  return std::exchange(load_error, {}).code;
 }
 
 // Writes the name of the path that a new session would use and returns 0, or else writes why there

@@ -16,7 +16,8 @@
 namespace goboc::ort {
 
 constexpr uint32_t kApiVersion = 17;
-constexpr int kInvalidArgument = 2;
+constexpr int kFail = 1, kInvalidArgument = 2, kInvalidGraph = 10;  // status codes
+constexpr int kRequired = 0, kOptional = 1, kDefaultMemory = 0;
 
 struct Status;  // null is success
 struct Options;
@@ -41,35 +42,43 @@ struct Entry {
   }
 };
 
-constexpr Entry<0, Status*, int, const char*> CreateStatus;
-constexpr Entry<2, const char*, const Status*> GetErrorMessage;
-constexpr Entry<26, Status*, const char*, Domain**> CreateCustomOpDomain;
-constexpr Entry<27, Status*, Domain*, const CustomOp*> CustomOpDomain_Add;
-constexpr Entry<28, Status*, Options*, Domain*> AddCustomOpDomain;
-constexpr Entry<51, Status*, const Value*, void**> GetTensorMutableData;
-constexpr Entry<60, Status*, const TypeAndShape*, int*> GetTensorElementType;
-constexpr Entry<61, Status*, const TypeAndShape*, size_t*> GetDimensionsCount;
-constexpr Entry<62, Status*, const TypeAndShape*, int64_t*, size_t> GetDimensions;
-constexpr Entry<65, Status*, const Value*, TypeAndShape**> GetTensorTypeAndShape;
-constexpr Entry<85, Status*, const KernelInfo*, const char*, float*> KernelInfoGetAttribute_float;
-constexpr Entry<86, Status*, const KernelInfo*, const char*, int64_t*> KernelInfoGetAttribute_int64;
-constexpr Entry<88, Status*, const Context*, size_t*> KernelContext_GetInputCount;
-constexpr Entry<90, Status*, const Context*, size_t, const Value**> KernelContext_GetInput;
-constexpr Entry<91, Status*, Context*, size_t, const int64_t*, size_t, Value**>
-    KernelContext_GetOutput;
-constexpr Entry<93, void, Status*> ReleaseStatus;
-constexpr Entry<99, void, TypeAndShape*> ReleaseTensorTypeAndShapeInfo;
-constexpr Entry<130, Status*, Options*, const char*, const char*> AddSessionConfigEntry;
-constexpr Entry<163, Status*, const KernelInfo*, const char*, int64_t*, size_t*>
-    KernelInfoGetAttributeArray_int64;
-constexpr Entry<230, Status*, const KernelInfo*, size_t*> KernelInfo_GetInputCount;
-constexpr Entry<237, Status*, const Options*, const char*, int*> HasSessionConfigEntry;
-constexpr Entry<238, Status*, const Options*, const char*, char*, size_t*> GetSessionConfigEntry;
-constexpr Entry<244, Status*, const KernelInfo*, char*, size_t*> KernelInfo_GetNodeName;
-constexpr Entry<249, Status*, const KernelInfo*, size_t, int*, const Value**>
-    KernelInfoGetConstantInput_tensor;
-constexpr Entry<274, Status*, const Context*, void (*)(void*, size_t), size_t, size_t, void*>
-    KernelContext_ParallelFor;
+// ENTRY(slot, name, result, arguments...). testing/check_ort_api.cpp holds each against the
+// runtime's own header.
+// clang-format off
+#define GOBOC_ORT_ENTRIES(ENTRY) \
+  ENTRY(0, CreateStatus, Status*, int, const char*) \
+  ENTRY(2, GetErrorMessage, const char*, const Status*) \
+  ENTRY(26, CreateCustomOpDomain, Status*, const char*, Domain**) \
+  ENTRY(27, CustomOpDomain_Add, Status*, Domain*, const CustomOp*) \
+  ENTRY(28, AddCustomOpDomain, Status*, Options*, Domain*) \
+  ENTRY(51, GetTensorMutableData, Status*, const Value*, void**) \
+  ENTRY(60, GetTensorElementType, Status*, const TypeAndShape*, int*) \
+  ENTRY(61, GetDimensionsCount, Status*, const TypeAndShape*, size_t*) \
+  ENTRY(62, GetDimensions, Status*, const TypeAndShape*, int64_t*, size_t) \
+  ENTRY(65, GetTensorTypeAndShape, Status*, const Value*, TypeAndShape**) \
+  ENTRY(85, KernelInfoGetAttribute_float, Status*, const KernelInfo*, const char*, float*) \
+  ENTRY(86, KernelInfoGetAttribute_int64, Status*, const KernelInfo*, const char*, int64_t*) \
+  ENTRY(88, KernelContext_GetInputCount, Status*, const Context*, size_t*) \
+  ENTRY(90, KernelContext_GetInput, Status*, const Context*, size_t, const Value**) \
+  ENTRY(91, KernelContext_GetOutput, Status*, Context*, size_t, const int64_t*, size_t, Value**) \
+  ENTRY(93, ReleaseStatus, void, Status*) \
+  ENTRY(99, ReleaseTensorTypeAndShapeInfo, void, TypeAndShape*) \
+  ENTRY(130, AddSessionConfigEntry, Status*, Options*, const char*, const char*) \
+  ENTRY(163, KernelInfoGetAttributeArray_int64, \
+        Status*, const KernelInfo*, const char*, int64_t*, size_t*) \
+  ENTRY(230, KernelInfo_GetInputCount, Status*, const KernelInfo*, size_t*) \
+  ENTRY(237, HasSessionConfigEntry, Status*, const Options*, const char*, int*) \
+  ENTRY(238, GetSessionConfigEntry, Status*, const Options*, const char*, char*, size_t*) \
+  ENTRY(244, KernelInfo_GetNodeName, Status*, const KernelInfo*, char*, size_t*) \
+  ENTRY(249, KernelInfoGetConstantInput_tensor, \
+        Status*, const KernelInfo*, size_t, int*, const Value**) \
+  ENTRY(274, KernelContext_ParallelFor, \
+        Status*, const Context*, void (*)(void*, size_t), size_t, size_t, void*)
+// clang-format on
+
+#define GOBOC_DECLARE(slot, name, ...) constexpr Entry<slot, __VA_ARGS__> name;
+GOBOC_ORT_ENTRIES(GOBOC_DECLARE)
+#undef GOBOC_DECLARE
 
 // The runtime's OrtCustomOp, field for field.
 struct CustomOp {

@@ -1,4 +1,4 @@
-// GoboAttention: Q, K and V from one coded input, then every head, in one dispatch.
+// GoboAttention: Q, K and V from one quantized input, then every head, in one dispatch.
 #include <numeric>
 
 #include "attention_mask.h"
@@ -83,9 +83,9 @@ class Attention : public Op {
   void run_round(ThreadPool& pool, const Linear* linears, const AttentionMask& mask,
                  Size first_example, Size examples, Size tokens, const float* x, float* y) const {
     const Size rows = examples * tokens, width = linears[0].outputs(), depth = width / heads_;
-    const bool coded = std::all_of(linears, linears + kProjections,
-                                   [](const Linear& linear) { return linear.takes_codes(); });
-    InputRows input(path_, rows, linears[0].inputs(), coded);
+    const bool quantized = std::all_of(linears, linears + kProjections,
+                                       [](const Linear& linear) { return linear.takes_int8(); });
+    InputRows input(path_, rows, linears[0].inputs(), quantized);
     Projections projected(rows, width, depth);
     const Size open_at = input.bytes() + projected.bytes();
     uint8_t* memory = Scratch::of_call().reserve(open_at + examples * Size{sizeof(OpenKeys)});

@@ -1,4 +1,4 @@
-// AVX2 with FMA. It has no `dot`: avx_vnni.cpp adds one, and avx2_product.h does without.
+// AVX2 with FMA. It has no `dot`: avx_vnni.cpp adds one, and avx2_matmul.h does without.
 #pragma once
 
 #include "paths/x86.h"

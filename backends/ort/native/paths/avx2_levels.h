@@ -1,7 +1,7 @@
-// Decodes a weight's indexes to the unsigned bytes that avx2_product.h multiplies by.
+// Decodes a weight's indexes to the unsigned bytes that avx2_matmul.h multiplies by.
 #pragma once
 
-#include "paths/avx2_codes.h"
+#include "paths/avx2_quantize.h"
 #include "simd/unpack.h"
 
 namespace goboc {
@@ -40,7 +40,8 @@ struct RaisedLevels : Dictionary<Avx2, Bits> {
   }
 };
 
-// The usual width. Tables in other orders take an index's bits where they lie, which saves shifts.
+// The usual bit width. Tables in other orders take an index's bits where they lie, which saves
+// shifts.
 template <>
 class RaisedLevels<3, false> {
  public:

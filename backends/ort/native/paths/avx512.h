@@ -123,8 +123,8 @@ struct Avx512 : X86 {
     }
   }
 
-  static Ints dot(Ints total, Ints codes, Ints levels) {
-    GOBOC_ACCUMULATE("vpdpbusd", _mm512_dpbusd_epi32, total, codes, levels);
+  static Ints dot(Ints total, Ints quants, Ints levels) {
+    GOBOC_ACCUMULATE("vpdpbusd", _mm512_dpbusd_epi32, total, quants, levels);
     return total;
   }
   static Ints dot_pairs(Ints total, Ints a, Ints b) {

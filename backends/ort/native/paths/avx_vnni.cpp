@@ -15,8 +15,8 @@ namespace goboc {
 namespace {
 
 struct AvxVnni : Avx2 {
-  static Ints dot(Ints total, Ints codes, Ints levels) {
-    GOBOC_ACCUMULATE(GOBOC_ENCODING "vpdpbusd", GOBOC_VNNI(dpbusd), total, codes, levels);
+  static Ints dot(Ints total, Ints quants, Ints levels) {
+    GOBOC_ACCUMULATE(GOBOC_ENCODING "vpdpbusd", GOBOC_VNNI(dpbusd), total, quants, levels);
     return total;
   }
   static Ints dot_pairs(Ints total, Ints a, Ints b) {

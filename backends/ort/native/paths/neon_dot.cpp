@@ -9,7 +9,7 @@ namespace {
 
 struct NeonDot {
   static constexpr int kLanes = 4, kTileRows = 4, kTileVectors = 4, kPackedRows = 2;
-  static constexpr int kTableBits = 4, kCodeBias = 128;
+  static constexpr int kTableBits = 4, kSignedShift = 128;
   using Floats = float32x4_t;
   using Ints = int32x4_t;
   using Table = uint8x16_t;
@@ -17,7 +17,7 @@ struct NeonDot {
   static uint8x16_t bytes(Ints a) { return vreinterpretq_u8_s32(a); }
   static Ints ints(uint8x16_t a) { return vreinterpretq_s32_u8(a); }
 
-  // Through bytes, since `transpose_16` moves quads of codes as floats.
+  // Through bytes, since `transpose_16` moves quads of quants as floats.
   static Floats load(const float* from) { return vreinterpretq_f32_s32(load_ints(from)); }
   static void store(float* to, Floats a) { store_ints(to, vreinterpretq_s32_f32(a)); }
   static Floats splat(float a) { return vdupq_n_f32(a); }
@@ -109,8 +109,8 @@ struct NeonDot {
     }
   }
 
-  static Ints dot(Ints total, Ints codes, Ints levels) {
-    return vdotq_s32(total, vreinterpretq_s8_s32(codes), vreinterpretq_s8_s32(levels));
+  static Ints dot(Ints total, Ints quants, Ints levels) {
+    return vdotq_s32(total, vreinterpretq_s8_s32(quants), vreinterpretq_s8_s32(levels));
   }
   static Ints dot_pairs(Ints total, Ints a, Ints b) {
     total = vmlal_laneq_s16(total, vmovn_s32(b), vreinterpretq_s16_s32(a), 0);

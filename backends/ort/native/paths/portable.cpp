@@ -9,9 +9,9 @@ namespace {
 struct Portable {
   static constexpr int kLanes = 4;
   static constexpr int kTileRows = 2, kTileVectors = 4;  // whole strips; the rows divide a band
-  static constexpr int kPackedRows = 0;  // the most rows that decode weights in registers
-  static constexpr int kTableBits = 7;   // index bits that `look_up` reads
-  static constexpr int kCodeBias = 0;    // 128 where `dot` takes signed inputs
+  static constexpr int kPackedRows = 0;   // the most rows that decode weights in registers
+  static constexpr int kTableBits = 7;    // index bits that `look_up` reads
+  static constexpr int kSignedShift = 0;  // 128 where `dot` takes signed inputs
 
   struct Floats {
     float at[kLanes];
@@ -75,7 +75,7 @@ struct Portable {
   }
   static float sum(Floats a) { return (a.at[0] + a.at[2]) + (a.at[1] + a.at[3]); }
   static float highest(Floats a) { return fmaxf(fmaxf(a.at[0], a.at[1]), fmaxf(a.at[2], a.at[3])); }
-  // Moves bits unchanged, so it serves quads of codes too.
+  // Moves bits unchanged, so it serves quads of quants too.
   static void transpose(Floats* square) {
     Ints rows[kLanes], columns[kLanes];
     std::memcpy(rows, square, sizeof rows);
@@ -122,7 +122,7 @@ struct Portable {
   static Floats to_floats(Ints a) {
     return each<Floats>([&](int i) { return static_cast<float>(a.at[i]); });
   }
-  // One byte of each lane, extended as a code is.
+  // One byte of each lane, extended as a quant is.
   static Ints byte_of(Ints a, int byte) {
     return each<Ints>([&](int i) { return (a.at[i] >> 8 * byte) & 0xff; });
   }
@@ -139,8 +139,9 @@ struct Portable {
 
   static Table load_table(const int8_t* levels) { return levels; }
   // Byte by byte, by the low kTableBits bits. An Isa with a smaller table also provides
-  // `look_up_wide<Bits>(levels, indexes)`.
-  static Ints look_up(Table table, Ints indexes) {
+  // `look_up_wide<Bits>(levels, indexes)`. Inlined at every use, it would double the time to
+  // compile.
+  GOBOC_KERNEL static Ints look_up(Table table, Ints indexes) {
     return each_byte(indexes, indexes,
                      [&](int index, int) { return table[index % kMaxCentroids]; });
   }
@@ -150,12 +151,12 @@ struct Portable {
     return each<Floats>([&](int i) { return table[indexes.at[i] & ((1 << Bits) - 1)]; });
   }
 
-  // Each lane gains the dot product of its four codes and four levels. The codes are one quad.
-  static Ints dot(Ints total, Ints codes, Ints levels) {
-    uint8_t inputs[sizeof codes];
+  // Each lane gains the dot product of its four quants and four levels. The quants are one quad.
+  static Ints dot(Ints total, Ints quants, Ints levels) {
+    uint8_t inputs[sizeof quants];
     int8_t weights[sizeof levels];
     int16_t products[sizeof levels];
-    std::memcpy(inputs, &codes, sizeof codes);
+    std::memcpy(inputs, &quants, sizeof quants);
     std::memcpy(weights, &levels, sizeof levels);
     for (size_t i = 0; i < sizeof levels; ++i) {
       products[i] = static_cast<int16_t>(inputs[i] * weights[i]);

@@ -26,7 +26,7 @@ namespace goboc {
 namespace {
 
 struct X86 {
-  static constexpr int kCodeBias = 0;
+  static constexpr int kSignedShift = 0;
 
   static float fma(float a, float b, float c) {
     return _mm_cvtss_f32(_mm_fmadd_ss(_mm_set_ss(a), _mm_set_ss(b), _mm_set_ss(c)));

@@ -1,4 +1,4 @@
-// Attention's operands as the elements of a panel product: floats, or pairs of 16-bit integers.
+// Attention's operands as the elements of a panel matmul: floats, or pairs of 16-bit integers.
 //
 // A pair joins the same lane of two neighbouring vectors. Each row of Q, K and V is scaled to a
 // length of 32767 and each run of probabilities to that sum, so no sum of products leaves 32 bits,
@@ -7,7 +7,7 @@
 
 #include <math.h>
 
-#include "simd/panel_product.h"
+#include "simd/panel_matmul.h"
 
 namespace goboc {
 namespace {
@@ -27,9 +27,9 @@ struct FloatOperands : FloatElements<Isa> {
   static constexpr int kValues = 1;  // in an element
   static constexpr bool kIsRough = false;
 
-  // What a step of each row is worth, and its inverse. Both have room for whole vectors.
-  static void measure(Matrix<const float>, Size rows, Size, float* steps, float* factors) {
-    for (Size row = 0; row < rows; ++row) steps[row] = factors[row] = 1;
+  // The scale of each row, and its inverse. Both have room for whole vectors.
+  static void measure(Matrix<const float>, Size rows, Size, float* scales, float* factors) {
+    for (Size row = 0; row < rows; ++row) scales[row] = factors[row] = 1;
   }
   static float factor_for_sum(float) { return 1; }
   // Writes one vector of elements from `kValues` vectors of values, each times its factor.
@@ -43,19 +43,19 @@ struct PairOperands : PairElements<Isa> {
   static constexpr bool kIsRough = true;
   static constexpr float kFull = 32767, kTiny = 1e-30f;
 
-  static void measure(Matrix<const float> x, Size rows, Size depth, float* steps, float* factors) {
+  static void measure(Matrix<const float> x, Size rows, Size depth, float* scales, float* factors) {
     for (Size row = 0; row < rows; ++row) {
       auto squares = Isa::splat(0);
       for (Size at = 0; at < depth; at += Isa::kLanes) {
         const auto value = load_padded<Isa>(x.data + row * x.stride, at, depth);
         squares = Isa::fma(value, value, squares);
       }
-      steps[row] = Isa::sum(squares);
+      scales[row] = Isa::sum(squares);
     }
-    for (Size row = rows; row % Isa::kLanes; ++row) steps[row] = 0;
+    for (Size row = rows; row % Isa::kLanes; ++row) scales[row] = 0;
     for (Size row = 0; row < rows; row += Isa::kLanes) {
-      const auto length = Isa::sqrt(Isa::add(Isa::load(steps + row), Isa::splat(kTiny)));
-      Isa::store(steps + row, Isa::mul(length, Isa::splat(1 / kFull)));
+      const auto length = Isa::sqrt(Isa::add(Isa::load(scales + row), Isa::splat(kTiny)));
+      Isa::store(scales + row, Isa::mul(length, Isa::splat(1 / kFull)));
       Isa::store(factors + row, Isa::div(Isa::splat(kFull), length));
     }
   }

@@ -8,6 +8,7 @@
 
 #include <cstring>
 #include <type_traits>
+#include <utility>
 
 #include "cpu_path.h"
 
@@ -36,13 +37,16 @@ struct Constant {
   static constexpr int value = Value;
 };
 
-// Calls `body(Constant<i>)` for i from 0 to Count - 1.
+template <class Body, int... Values>
+GOBOC_UNROLLED inline void unroll_over(Body& body, std::integer_sequence<int, Values...>) {
+  (body(Constant<Values>{}), ...);
+}
+
+// Calls `body(Constant<i>)` for i from 0 to Count - 1. A recursion would inline each call once for
+// every level above it, which doubles the time to compile.
 template <int Count, class Body>
 GOBOC_UNROLLED inline void unroll(Body&& body) {
-  if constexpr (Count > 0) {
-    unroll<Count - 1>(body);
-    body(Constant<Count - 1>{});
-  }
+  unroll_over(body, std::make_integer_sequence<int, Count>{});
 }
 
 // Calls `body(Constant<value>)` for a value from First to Last.
@@ -60,8 +64,8 @@ inline Size at_most(Size value, Size limit) { return value < limit ? value : lim
 template <class Isa>
 constexpr int kTileColumns = Isa::kTileVectors * Isa::kLanes;
 
-// Calls `body(Constant<rows>)` for the next tile of `left` coded rows. The number is even, since a
-// band's spare rows are zero.
+// Calls `body(Constant<rows>)` for the next tile of `left` quantized rows. The number is even,
+// since a band's spare rows are zero.
 template <class Isa, class Body>
 inline void with_pairs_of_rows(Size left, Body&& body) {
   const int pairs = static_cast<int>(at_most(left + 1, Isa::kTileRows)) / 2;

@@ -1,5 +1,7 @@
-// Rounds input rows to 8 bits. A range covers one block of one row, and zero is exact.
+// Rounds input rows to 8 bits. A scale covers one block of one row, and zero is exact.
 #pragma once
+
+#include <math.h>
 
 #include <cfloat>
 
@@ -8,17 +10,17 @@
 namespace goboc {
 namespace {
 
-// 254 steps leave room for rounding the zero point, so no code needs clamping.
-constexpr float kStep = 1.0f / 254;
+// 254 steps leave room for rounding the zero point, so no quant needs clamping.
+constexpr float kScaleOfRange = 1.0f / 254;
 
-// For each row of a band, an input is (code + minus_zero) * scale.
-struct BlockRanges {
+// For each row of a band, an input is (quant + minus_zero_point) * scale.
+struct BlockScales {
   float scale[kBandRows];
-  int32_t minus_zero[kBandRows];
+  int32_t minus_zero_point[kBandRows];
 };
 
-// How the rows of a block become codes: round(x * factor + offset).
-struct Coding {
+// How the rows of a block become quants: round(x * factor + offset).
+struct Rounding {
   float factor[kBandRows], offset[kBandRows];
 };
 
@@ -39,91 +41,129 @@ inline void find_extremes(const float* x, float& lowest, float& highest) {
 }
 
 template <class Isa>
-inline void choose_coding(int row, float lowest, float highest, BlockRanges& ranges,
-                          Coding& coding) {
-  const float scale = highest * kStep - lowest * kStep;
+inline void choose_scale(int row, float lowest, float highest, BlockScales& scales,
+                         Rounding& rounding) {
+  const float scale = highest * kScaleOfRange - lowest * kScaleOfRange;
   const bool usable = scale >= FLT_MIN && scale <= FLT_MAX;
   const float factor = usable ? 1 / scale : 0;
-  const int zero_point = (usable ? static_cast<int>(0.75f - lowest * factor) : 0) - Isa::kCodeBias;
-  ranges.scale[row] = scale + (scale - scale);  // NaN unless the block is finite
-  ranges.minus_zero[row] = -zero_point;
-  coding.factor[row] = factor;
-  coding.offset[row] = kRounder + static_cast<float>(zero_point);
+  const int zero_point =
+      (usable ? static_cast<int>(0.75f - lowest * factor) : 0) - Isa::kSignedShift;
+  scales.scale[row] = scale + (scale - scale);  // NaN unless the block is finite
+  scales.minus_zero_point[row] = -zero_point;
+  rounding.factor[row] = factor;
+  rounding.offset[row] = kRounder + static_cast<float>(zero_point);
 }
 
 template <class Isa>
-inline void code_row(const float* x, float factor, float offset, uint8_t* codes) {
+inline void quantize_row(const float* x, float factor, float offset, uint8_t* quants) {
   for (int at = 0; at < kBlock; at += 4 * Isa::kLanes) {
     typename Isa::Floats rounded[4];
     for (int v = 0; v < 4; ++v) {
       rounded[v] =
           Isa::fma(Isa::load(x + at + v * Isa::kLanes), Isa::splat(factor), Isa::splat(offset));
     }
-    Isa::store_ints(codes + at, Isa::low_bytes(rounded));
+    Isa::store_ints(quants + at, Isa::low_bytes(rounded));
   }
 }
 
 template <class Isa>
-struct RangedInputs {
-  using Ranges = BlockRanges;
+struct BlockActivations {
+  using Scales = BlockScales;
 
-  // One input of a vector of rows from `lane`. Each 32 bits of `codes` start with a row's code.
-  static typename Isa::Floats values(typename Isa::Ints codes, const BlockRanges& ranges, size_t,
+  // One input of a vector of rows from `lane`. Each 32 bits of `quants` start with a row's quant.
+  static typename Isa::Floats values(typename Isa::Ints quants, const BlockScales& scales, size_t,
                                      int lane) {
-    const auto steps = Isa::add(Isa::byte_of(codes, 0), Isa::load_ints(ranges.minus_zero + lane));
-    return Isa::mul(Isa::to_floats(steps), Isa::load(ranges.scale + lane));
+    const auto centred =
+        Isa::add(Isa::byte_of(quants, 0), Isa::load_ints(scales.minus_zero_point + lane));
+    return Isa::mul(Isa::to_floats(centred), Isa::load(scales.scale + lane));
   }
 
   // The steps are separate loops, so that the rows' long chains of latency overlap.
-  static void code(Matrix<const float> x, int rows, uint8_t* by_row, BlockRanges& ranges) {
+  static void quantize(Matrix<const float> x, int rows, uint8_t* by_row, BlockScales& scales) {
     float lowest[kBandRows], highest[kBandRows];
-    Coding coding;
-    ranges = {};
+    Rounding rounding;
+    scales = {};
     for (int row = 0; row < rows; ++row) {
       find_extremes<Isa>(x.data + row * x.stride, lowest[row], highest[row]);
     }
     for (int row = 0; row < rows; ++row) {
-      choose_coding<Isa>(row, lowest[row], highest[row], ranges, coding);
+      choose_scale<Isa>(row, lowest[row], highest[row], scales, rounding);
     }
     for (int row = 0; row < rows; ++row) {
-      code_row<Isa>(x.data + row * x.stride, coding.factor[row], coding.offset[row],
-                    by_row + row * kBlock);
+      quantize_row<Isa>(x.data + row * x.stride, rounding.factor[row], rounding.offset[row],
+                        by_row + row * kBlock);
     }
   }
 
-  // What the codes of a row alone stand for, as `values` gives it.
-  static void decode(const uint8_t* codes, const BlockRanges& ranges, float* rounded) {
-    using Code = std::conditional_t<Isa::kCodeBias == 0, uint8_t, int8_t>;
-    const float scale = ranges.scale[0];
-    const int32_t minus_zero = ranges.minus_zero[0];
+  // What the quants of a row alone stand for, as `values` gives it.
+  static void dequantize(const uint8_t* quants, const BlockScales& scales, float* rounded) {
+    using Quant = std::conditional_t<Isa::kSignedShift == 0, uint8_t, int8_t>;
+    const float scale = scales.scale[0];
+    const int32_t minus_zero_point = scales.minus_zero_point[0];
     for (int at = 0; at < kBlock; ++at) {
-      rounded[at] = static_cast<float>(static_cast<Code>(codes[at]) + minus_zero) * scale;
+      rounded[at] = static_cast<float>(static_cast<Quant>(quants[at]) + minus_zero_point) * scale;
     }
   }
 };
 
-template <class Isa, class Inputs>
-GOBOC_KERNEL void quantize(Matrix<const float> x, int rows, int length, uint8_t* codes,
-                           void* ranges, float* rounded) {
-  alignas(64) float padded[kBandRows * kBlock];
-  if (length < kBlock) {
-    std::memset(padded, 0, rows * kBlock * sizeof(float));
+// The size above which the inputs of a block are outliers, or 0 if it has none.
+template <class Isa>
+inline float outlier_threshold(const float* x) {
+  constexpr int kMost = ActivationOutliers::kMostInRow;
+  constexpr float kShare = 1 / ActivationOutliers::kLeastRatio;
+  auto even = Isa::splat(0), odd = even;
+  for (int at = 0; at < kBlock; at += 2 * Isa::kLanes) {
+    even = Isa::max(Isa::abs(Isa::load(x + at)), even);
+    odd = Isa::max(Isa::abs(Isa::load(x + at + Isa::kLanes)), odd);
+  }
+  const float largest = Isa::highest(Isa::max(even, odd)), threshold = largest * kShare;
+  // Most blocks have large values in more lanes than outliers could fill.
+  const float most = largest * (kMost + (2 * Isa::kLanes - kMost) * kShare);
+  if (!(Isa::sum(Isa::add(even, odd)) <= most && most <= FLT_MAX)) return 0;
+  int above = 0, zeros = 0;
+  for (int at = 0; at < kBlock; ++at) {
+    above += fabsf(x[at]) > threshold;
+    zeros += x[at] == 0;
+  }
+  // Zeros are exact at any scale, so a sparse block, as after ReLU, has little to gain.
+  return above <= kMost && zeros <= kBlock * 3 / 4 ? threshold : 0;
+}
+
+template <class Isa, class Activations>
+GOBOC_KERNEL void quantize(Matrix<const float> x, int rows, int length, uint8_t* quants,
+                           void* scales, float* rounded, ActivationOutliers& outliers) {
+  alignas(64) float copy[kBandRows * kBlock];
+  const auto use_copy = [&] {
+    if (length < kBlock) std::memset(copy, 0, rows * kBlock * sizeof(float));
     for (int row = 0; row < rows; ++row) {
-      std::memcpy(padded + row * kBlock, x.data + row * x.stride, length * sizeof(float));
+      std::memcpy(copy + row * kBlock, x.data + row * x.stride, length * sizeof(float));
     }
-    x = {padded, kBlock};
+    x = {copy, kBlock};
+  };
+  if (length < kBlock) use_copy();
+  outliers.count = 0;
+  for (int row = 0; row < rows; ++row) {
+    const float threshold = outlier_threshold<Isa>(x.data + row * x.stride);
+    if (!(threshold > 0)) continue;
+    if (x.data != copy) use_copy();
+    for (int at = 0; at < kBlock; ++at) {
+      float& value = copy[row * kBlock + at];
+      if (!(fabsf(value) > threshold)) continue;
+      outliers.entries[outliers.count++] = {uint16_t(row), uint16_t(at), value};
+      value = 0;
+    }
   }
   alignas(64) uint8_t by_row[kBandRows * kBlock];
-  auto& own = *static_cast<typename Inputs::Ranges*>(ranges);
-  Inputs::code(x, rows, by_row, own);
+  auto& own = *static_cast<typename Activations::Scales*>(scales);
+  Activations::quantize(x, rows, by_row, own);
   if (rounded) {
-    Inputs::decode(by_row, own, rounded);
-    std::memcpy(codes, by_row, kBlock);
+    Activations::dequantize(by_row, own, rounded);
+    std::memcpy(quants, by_row, kBlock);
     return;
   }
   std::memset(by_row + rows * kBlock, 0, (kBandRows - rows) * kBlock);
   for (int at = 0; at < kBlock; at += 64) {
-    transpose<Isa, 16, 16>(by_row + at, kBlock / 4, codes + at * kBandRows, kBandRows);
+    transpose<Isa, 16, 16>(by_row + at, kBlock / 4, quants + at * kBandRows, kBandRows);
   }
 }
 

@@ -2,24 +2,25 @@
 #pragma once
 
 #include "simd/attention.h"
-#include "simd/code_product.h"
+#include "simd/int8_matmul.h"
+#include "simd/int8_matvec.h"
 #include "simd/quantize.h"
-#include "simd/row_product.h"
 
 namespace goboc {
 namespace {
 
 template <class Isa>
-constexpr CodeRoutines by_dot_products() {
-  return {sizeof(BlockRanges), sum_levels<Isa>, quantize<Isa, RangedInputs<Isa>>,
-          multiply_codes<Isa>, multiply_row<Isa>};
+constexpr Int8Routines by_dot_products() {
+  return {sizeof(BlockScales), sum_levels<Isa>, quantize<Isa, BlockActivations<Isa>>,
+          matmul_int8<Isa>, matvec_int8<Isa>};
 }
 
 template <class Isa>
-constexpr CpuPath routines(CodeRoutines codes = by_dot_products<Isa>()) {
-  return {codes,
+constexpr CpuPath routines(Int8Routines quants = by_dot_products<Isa>()) {
+  return {quants,
           expand<Isa>,
-          multiply_panel<Isa, FloatElements<Isa>, true>,
+          expand_input<Isa>,
+          matmul_panel<Isa, FloatElements<Isa>, true>,
           attend<Isa, PairOperands<Isa>>,
           attend<Isa, FloatOperands<Isa>>,
           gelu<Isa>,

@@ -15,9 +15,9 @@ namespace {
 
 using Blob = std::vector<uint8_t>;
 
-void write_word(Blob& blob, Size at, Size value) {
-  const auto word = static_cast<uint32_t>(value);
-  std::memcpy(&blob[at], &word, sizeof word);
+void write_uint32(Blob& blob, Size at, Size value) {
+  const auto narrow = static_cast<uint32_t>(value);
+  std::memcpy(&blob[at], &narrow, sizeof narrow);
 }
 
 // Gives the blob a small shape, the size that its header needs, and counts that add up.
@@ -32,23 +32,23 @@ void repair_layout(Blob& blob) {
   blob.resize(round_up(triplets + outliers * (1 + value_bytes), 4));
   std::memcpy(blob.data(), "GOBO\1\0\1", 7);
   blob[7] = static_cast<uint8_t>(bits);
-  write_word(blob, 8, rows);
-  write_word(blob, 12, columns);
-  write_word(blob, 16, outliers);
-  write_word(blob, 20, value_bytes);
+  write_uint32(blob, 8, rows);
+  write_uint32(blob, 12, columns);
+  write_uint32(blob, 16, outliers);
+  write_uint32(blob, 20, value_bytes);
 }
 
 void repair_checksum(Blob& blob) {
-  write_word(blob, 28, 0);
+  write_uint32(blob, 28, 0);
   uint32_t sum = 0;
   for (size_t at = 0; at + 4 <= blob.size(); at += 4) sum += read<uint32_t>(&blob[at]);
-  write_word(blob, 28, ~sum + 1);
+  write_uint32(blob, 28, ~sum + 1);
 }
 
-void multiply(const CpuPath& path, const Linear& linear, Size rows, bool coded) {
+void multiply(const CpuPath& path, const Linear& linear, Size rows, bool quantized) {
   std::vector<float> x(rows * linear.inputs());
   std::iota(x.begin(), x.end(), -100.0f);
-  InputRows input(path, rows, linear.inputs(), coded);
+  InputRows input(path, rows, linear.inputs(), quantized);
   input.place_at(Scratch::of_call().reserve(input.bytes()));
   input.fill({0, rows, 0, linear.inputs()}, x.data());
   const Tiling tiles(rows, slab_rows(rows), linear.outputs());
@@ -62,7 +62,7 @@ void use(const Blob& blob, const CpuPath& path, Size rows) {
   for (Size column = 0; column < weight.columns(); ++column) {
     if (row[column] != weight.at(weight.rows() - 1, column)) std::abort();
   }
-  multiply(path, Linear(path, weight, {}), rows, weight.takes_codes());
+  multiply(path, Linear(path, weight, {}), rows, weight.takes_int8());
   multiply(path, Linear(path, weight, {}), rows, false);
   multiply(path, Linear(path, weight, {}, true), rows, false);
 }

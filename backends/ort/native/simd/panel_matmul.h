@@ -1,4 +1,4 @@
-// The product of rows and a panel of 32-bit elements, for exact mode and attention.
+// The matmul of rows and a panel of 32-bit elements, for exact mode and attention.
 #pragma once
 
 #include "simd/common.h"
@@ -64,8 +64,8 @@ GOBOC_KERNEL void panel_tile(Matrix<const float> x, const float* panel, Size dep
 
 // `depth` is at least 1. Only floats accumulate.
 template <class Isa, class Elements, bool Accumulate = false>
-void multiply_panel(Matrix<const float> x, Size rows, const float* panel, Size depth,
-                    Matrix<float> out) {
+void matmul_panel(Matrix<const float> x, Size rows, const float* panel, Size depth,
+                  Matrix<float> out) {
   for (Size row = 0; row < rows; row += Isa::kTileRows) {
     const int count = static_cast<int>(at_most(rows - row, Isa::kTileRows));
     for (int at = 0; at < kPanelColumns; at += Isa::kTileVectors * Isa::kLanes) {

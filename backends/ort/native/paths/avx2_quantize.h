@@ -1,7 +1,7 @@
 // Rounds input rows to signed bytes whose products can be added in 16 bits.
 //
 // A chain is the 16 inputs that meet in one 16-bit lane: the first or the last two of each quad in
-// a group. Each has its own step, a whole multiple of its block's scale.
+// a group. Each has its own scale, a whole multiple of its block's scale.
 #pragma once
 
 #include <cfloat>
@@ -14,15 +14,15 @@ namespace {
 // Levels are raised by this, since a byte product takes one unsigned operand.
 constexpr int kLevelOffset = 64;
 
-// The sizes of a chain's codes add up to at most 511, after 16 half steps of rounding. So its
+// The sizes of a chain's quants add up to at most 511, after 16 half steps of rounding. So its
 // product with levels within ±64 fits 16 bits.
-constexpr float kLargestCode = 127, kLargestChain = 503;
+constexpr float kLargestQuant = 127, kLargestChain = 503;
 
 // About what a block's multiples add up to, which keeps its sum within 32 bits.
 constexpr float kMultiplesInBlock = 16384;
 
-// For each row of a band, an input is code * multiple * scale. A pair is a group's two chains.
-struct ChainSteps {
+// For each row of a band, an input is quant * multiple * scale. A pair is a group's two chains.
+struct ChainScales {
   int16_t multiples[kGroupsInBlock][kBandRows][2];
   int16_t starts[kGroupsInBlock][kBandRows][2];  // takes kLevelOffset out of the sum again
   float scale[kBandRows];
@@ -43,23 +43,23 @@ inline __m256 by_chain(const __m256* values, Combine combine) {
   return combine(_mm256_permute2f128_ps(a, b, 0x20), _mm256_permute2f128_ps(a, b, 0x31));
 }
 
-// The least step of each chain. A NaN among the values is kept.
-inline __m256 least_steps(const float* x) {
+// The least scale of each chain. A NaN among the values is kept.
+inline __m256 least_scales(const float* x) {
   __m256 sizes[kBlock / Avx2::kLanes];
   unroll<kBlock / Avx2::kLanes>(
       [&](auto v) { sizes[v.value] = Avx2::abs(Avx2::load(x + v.value * Avx2::kLanes)); });
   const __m256 largest = by_chain(sizes, [](__m256 a, __m256 b) { return Avx2::max(a, b); });
   const __m256 total = by_chain(sizes, [](__m256 a, __m256 b) { return Avx2::add(a, b); });
-  return Avx2::max(Avx2::mul(largest, Avx2::splat(1 / kLargestCode)),
+  return Avx2::max(Avx2::mul(largest, Avx2::splat(1 / kLargestQuant)),
                    Avx2::mul(total, Avx2::splat(1 / kLargestChain)));
 }
 
-// Turns least steps into multiples and the factors that give codes, and returns the scale.
-inline float choose_multiples(__m256 steps, __m256i& multiples, __m256& factors) {
-  const float scale = Avx2::sum(steps) * (1 / kMultiplesInBlock);
+// Turns least scales into multiples and the factors that give quants, and returns the scale.
+inline float choose_multiples(__m256 scales, __m256i& multiples, __m256& factors) {
+  const float scale = Avx2::sum(scales) * (1 / kMultiplesInBlock);
   if (scale >= FLT_MIN && scale <= FLT_MAX) {
     const __m256 one = Avx2::splat(1), unit = Avx2::splat(scale);
-    const __m256 whole = Avx2::max(_mm256_ceil_ps(Avx2::div(steps, unit)), one);
+    const __m256 whole = Avx2::max(_mm256_ceil_ps(Avx2::div(scales, unit)), one);
     multiples = _mm256_cvtps_epi32(whole);
     factors = Avx2::div(one, Avx2::mul(whole, unit));
   } else {
@@ -69,8 +69,8 @@ inline float choose_multiples(__m256 steps, __m256i& multiples, __m256& factors)
   return scale + (scale - scale);  // NaN unless the block is finite
 }
 
-// Writes a block's codes, and returns its row of `ChainSteps::starts`.
-inline __m128i code_chains(const float* x, __m256 factors, uint8_t* codes) {
+// Writes a block's quants, and returns its row of `ChainScales::starts`.
+inline __m128i quantize_chains(const float* x, __m256 factors, uint8_t* quants) {
   __m256i sums[kGroupsInBlock];
   unroll<kGroupsInBlock>([&](auto group) {
     constexpr int kFirst = 2 * group.value, kLast = kFirst + 1;
@@ -82,7 +82,7 @@ inline __m128i code_chains(const float* x, __m256 factors, uint8_t* codes) {
     };
     const __m256i quads = _mm256_packs_epi16(_mm256_packs_epi32(rounded(0), rounded(1)),
                                              _mm256_packs_epi32(rounded(2), rounded(3)));
-    Avx2::store_ints(codes + group.value * kGroupColumns, Avx2::in_order(quads));
+    Avx2::store_ints(quants + group.value * kGroupColumns, Avx2::in_order(quads));
     sums[group.value] = _mm256_maddubs_epi16(Avx2::splat_byte(kLevelOffset), quads);
   });
   // Both chains' sums move together, as one 32-bit element.
@@ -96,49 +96,49 @@ inline __m128i code_chains(const float* x, __m256 factors, uint8_t* codes) {
                        _mm256_extracti128_si256(halves, 1));
 }
 
-struct ChainedInputs {
-  using Ranges = ChainSteps;
+struct ChainActivations {
+  using Scales = ChainScales;
 
-  // One input of a vector of rows from `lane`. Each 32 bits of `codes` start with a row's code.
-  static __m256 values(__m256i codes, const ChainSteps& steps, size_t input, int lane) {
-    const __m256i code = _mm256_maddubs_epi16(Avx2::splat_int(1), codes);
-    const auto* multiples = &steps.multiples[input % kBlock / kGroupColumns][lane][input % 4 / 2];
-    const __m256i units = _mm256_madd_epi16(code, Avx2::load_ints(multiples));
-    return Avx2::mul(Avx2::to_floats(units), Avx2::load(steps.scale + lane));
+  // One input of a vector of rows from `lane`. Each 32 bits of `quants` start with a row's quant.
+  static __m256 values(__m256i quants, const ChainScales& scales, size_t input, int lane) {
+    const __m256i quant = _mm256_maddubs_epi16(Avx2::splat_int(1), quants);
+    const auto* multiples = &scales.multiples[input % kBlock / kGroupColumns][lane][input % 4 / 2];
+    const __m256i units = _mm256_madd_epi16(quant, Avx2::load_ints(multiples));
+    return Avx2::mul(Avx2::to_floats(units), Avx2::load(scales.scale + lane));
   }
 
   // The steps are separate loops, so that the rows' long chains of latency overlap.
-  static void code(Matrix<const float> x, int rows, uint8_t* by_row, ChainSteps& steps) {
+  static void quantize(Matrix<const float> x, int rows, uint8_t* by_row, ChainScales& scales) {
     __m256 factors[kBandRows];
     __m256i multiples[kBandRows];
     alignas(32) __m128i pairs[kBandRows][2];
-    for (int row = 0; row < rows; ++row) factors[row] = least_steps(x.data + row * x.stride);
-    Avx2::store(steps.scale, Avx2::splat(0));
-    Avx2::store(steps.scale + Avx2::kLanes, Avx2::splat(0));
+    for (int row = 0; row < rows; ++row) factors[row] = least_scales(x.data + row * x.stride);
+    Avx2::store(scales.scale, Avx2::splat(0));
+    Avx2::store(scales.scale + Avx2::kLanes, Avx2::splat(0));
     for (int row = 0; row < rows; ++row) {
-      steps.scale[row] = choose_multiples(factors[row], multiples[row], factors[row]);
+      scales.scale[row] = choose_multiples(factors[row], multiples[row], factors[row]);
     }
     for (int row = 0; row < rows; ++row) {
       pairs[row][0] = _mm_packs_epi32(_mm256_castsi256_si128(multiples[row]),
                                       _mm256_extracti128_si256(multiples[row], 1));
-      pairs[row][1] = code_chains(x.data + row * x.stride, factors[row], by_row + row * kBlock);
+      pairs[row][1] = quantize_chains(x.data + row * x.stride, factors[row], by_row + row * kBlock);
     }
     for (int row = rows; row < kBandRows; ++row) Avx2::store_ints(pairs[row], Avx2::splat_int(0));
     // `multiples` and `starts` are neighbours, so one transpose fills both.
-    transpose<Avx2, kBandRows, 2 * kGroupsInBlock>(pairs, 2 * kGroupsInBlock, &steps, kBandRows);
+    transpose<Avx2, kBandRows, 2 * kGroupsInBlock>(pairs, 2 * kGroupsInBlock, &scales, kBandRows);
   }
 
-  // What the codes of a row alone stand for, as `values` gives it.
-  static void decode(const uint8_t* codes, const ChainSteps& steps, float* rounded) {
+  // What the quants of a row alone stand for, as `values` gives it.
+  static void dequantize(const uint8_t* quants, const ChainScales& scales, float* rounded) {
     for (int group = 0; group < kGroupsInBlock; ++group) {
-      const int first = steps.multiples[group][0][0], last = steps.multiples[group][0][1];
+      const int first = scales.multiples[group][0][0], last = scales.multiples[group][0][1];
       const __m256i multiples =
           _mm256_setr_epi32(first, first, last, last, first, first, last, last);
       for (int at = group * kGroupColumns; at < (group + 1) * kGroupColumns; at += Avx2::kLanes) {
-        const auto* eight = reinterpret_cast<const __m128i*>(codes + at);
+        const auto* eight = reinterpret_cast<const __m128i*>(quants + at);
         const __m256i units =
             _mm256_madd_epi16(_mm256_cvtepi8_epi32(_mm_loadl_epi64(eight)), multiples);
-        Avx2::store(rounded + at, Avx2::mul(Avx2::to_floats(units), Avx2::splat(steps.scale[0])));
+        Avx2::store(rounded + at, Avx2::mul(Avx2::to_floats(units), Avx2::splat(scales.scale[0])));
       }
     }
   }

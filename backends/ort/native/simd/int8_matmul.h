@@ -1,4 +1,4 @@
-// The 8-bit product: coded input rows times a packed weight.
+// The int8 matmul: quantized activations times a packed weight.
 //
 // A register tile of rows by vectors runs over the whole depth. Few rows decode the weight in
 // registers; more rows decode it once into scratch. Integer sums are exact and floats are added
@@ -93,27 +93,29 @@ struct TileOutputs {
 
 // out = start + the product of `Rows` rows from `first_row`. The last of them may be spare.
 template <class Isa, int Rows, class Levels>
-GOBOC_KERNEL void code_tile(const CodedRows& x, Size first_row, const WeightView& weight,
+GOBOC_KERNEL void int8_tile(const QuantizedRows& x, Size first_row, const WeightView& weight,
                             uint8_t* unpacked, const TileOutputs& outputs) {
   const Size column = outputs.column;
   constexpr int kVectors = Isa::kTileVectors, kLanes = Isa::kLanes;
   const Size blocks = weight.blocks, band = first_row / kBandRows, lane = first_row % kBandRows;
-  const uint8_t* codes = x.codes + band * blocks * kBlock * kBandRows + 4 * lane;
-  const BlockRanges* range = static_cast<const BlockRanges*>(x.ranges) + band * blocks;
+  const uint8_t* quants = x.quants + band * blocks * kBlock * kBandRows + 4 * lane;
+  const BlockScales* block_scales = static_cast<const BlockScales*>(x.scales) + band * blocks;
   const int16_t* sums = weight.level_sums + column / kStripRows * blocks * kStripRows;
   Levels source(weight, column, unpacked, first_row / Isa::kTileRows);
 
   typename Isa::Floats totals[Rows][kVectors];
   unroll<Rows * kVectors>(
       [&](auto i) { totals[i.value / kVectors][i.value % kVectors] = Isa::splat(0); });
-  for (Size left = weight.groups; left > 0; left -= kGroupsInBlock, ++range, sums += kStripRows) {
+  for (Size left = weight.groups; left > 0;
+       left -= kGroupsInBlock, ++block_scales, sums += kStripRows) {
     typename Isa::Ints dots[Rows][kVectors];
     unroll<kVectors>([&](auto v) {
       const int output = v.value * kLanes;
       const auto sum =
           Isa::load_sums(sums + output / kStripRows * blocks * kStripRows + output % kStripRows);
       unroll<Rows>([&](auto row) {
-        dots[row.value][v.value] = Isa::scale_sums(sum, range->minus_zero[lane + row.value]);
+        dots[row.value][v.value] =
+            Isa::scale_sums(sum, block_scales->minus_zero_point[lane + row.value]);
       });
     });
     Size groups = at_most(left, kGroupsInBlock);
@@ -125,17 +127,17 @@ GOBOC_KERNEL void code_tile(const CodedRows& x, Size first_row, const WeightView
           levels[v.value] = source.template levels<decltype(quad)::value>(v.value);
         });
         unroll<Rows>([&](auto row) {
-          const auto inputs = Isa::splat_quad(codes + 4 * row.value);
+          const auto inputs = Isa::splat_quad(quants + 4 * row.value);
           unroll<kVectors>([&](auto v) {
             auto& dot = dots[row.value][v.value];
             dot = Isa::dot(dot, inputs, levels[v.value]);
           });
         });
-        codes += 4 * kBandRows;
+        quants += 4 * kBandRows;
       });
     } while (--groups);
     unroll<Rows>([&](auto row) {
-      const auto scale = Isa::splat(range->scale[lane + row.value]);
+      const auto scale = Isa::splat(block_scales->scale[lane + row.value]);
       unroll<kVectors>([&](auto v) {
         auto& total = totals[row.value][v.value];
         total = Isa::fma(Isa::to_floats(dots[row.value][v.value]), scale, total);
@@ -158,20 +160,20 @@ GOBOC_KERNEL void code_tile(const CodedRows& x, Size first_row, const WeightView
 // Each tile's columns have their part of the scratch. If the levels of the first tile come from
 // another source, it is a whole tile.
 template <class Isa, class Levels, class FirstLevels = Levels>
-void code_tiles(const CodedRows& x, const WeightView& weight, Size column, const float* bias,
+void int8_tiles(const QuantizedRows& x, const WeightView& weight, Size column, const float* bias,
                 Matrix<float> out, uint8_t* unpacked) {
-  for_each_band<Isa, RangedInputs<Isa>>(
+  for_each_band<Isa, BlockActivations<Isa>>(
       x, weight, column, bias, [&](Size band, const float* start) {
         for (int at = 0; at < kPanelColumns; at += kTileColumns<Isa>) {
           const TileOutputs outputs{column + at, start + at, {out.data + at, out.stride}};
           uint8_t* levels = unpacked + at * weight.groups * kGroupColumns;
           for (Size row = band; row < at_most(band + kBandRows, x.rows); row += Isa::kTileRows) {
             if (row == 0 && !std::is_same_v<Levels, FirstLevels>) {
-              code_tile<Isa, Isa::kTileRows, FirstLevels>(x, row, weight, levels, outputs);
+              int8_tile<Isa, Isa::kTileRows, FirstLevels>(x, row, weight, levels, outputs);
               continue;
             }
             with_pairs_of_rows<Isa>(x.rows - row, [&](auto rows) {
-              code_tile<Isa, decltype(rows)::value, Levels>(x, row, weight, levels, outputs);
+              int8_tile<Isa, decltype(rows)::value, Levels>(x, row, weight, levels, outputs);
             });
           }
         }
@@ -179,21 +181,23 @@ void code_tiles(const CodedRows& x, const WeightView& weight, Size column, const
 }
 
 template <class Isa>
-void multiply_codes(const CodedRows& x, const WeightView& weight, Size column, const float* bias,
-                    Matrix<float> out, uint8_t* scratch) {
+void matmul_int8(const QuantizedRows& x, const WeightView& weight, Size column, const float* bias,
+                 Matrix<float> out, uint8_t* scratch) {
   using Unpacked = UnpackedLevels<Isa>;
   constexpr bool kWholeTilesDecode = Isa::kPackedRows == Isa::kTileRows;
-  if (weight.bits <= 4 && (kWholeTilesDecode || x.rows <= Isa::kPackedRows)) {
-    return with_constant<2, 4>(weight.bits, [&](auto bits) {
-      constexpr int kBits = decltype(bits)::value;
-      if constexpr (kWholeTilesDecode) {
-        using First = PackedLevels<Isa, kBits, true>;
-        if (x.rows > Isa::kTileRows) {
-          return code_tiles<Isa, Unpacked, First>(x, weight, column, bias, out, scratch);
+  if constexpr (Isa::kPackedRows > 0) {
+    if (weight.bits <= 4 && (kWholeTilesDecode || x.rows <= Isa::kPackedRows)) {
+      return with_constant<2, 4>(weight.bits, [&](auto bits) {
+        constexpr int kBits = decltype(bits)::value;
+        if constexpr (kWholeTilesDecode) {
+          using First = PackedLevels<Isa, kBits, true>;
+          if (x.rows > Isa::kTileRows) {
+            return int8_tiles<Isa, Unpacked, First>(x, weight, column, bias, out, scratch);
+          }
         }
-      }
-      code_tiles<Isa, PackedLevels<Isa, kBits>>(x, weight, column, bias, out, scratch);
-    });
+        int8_tiles<Isa, PackedLevels<Isa, kBits>>(x, weight, column, bias, out, scratch);
+      });
+    }
   }
   for (int at = 0; at < kPanelColumns; at += kTileColumns<Isa>) {
     with_constant<2, 7>(weight.bits, [&](auto bits) {
@@ -201,7 +205,7 @@ void multiply_codes(const CodedRows& x, const WeightView& weight, Size column, c
           weight, column + at, scratch + at * weight.groups * kGroupColumns);
     });
   }
-  code_tiles<Isa, Unpacked>(x, weight, column, bias, out, scratch);
+  int8_tiles<Isa, Unpacked>(x, weight, column, bias, out, scratch);
 }
 
 }  // namespace
