@@ -46,7 +46,7 @@ def tokenize(
 ) -> list[Feeds]:
     """Batches of arrays, each of texts that have the same length."""
     fields = {str(value.name): _field(value) for value in inputs}
-    tokenizer = _load(source, beside)
+    tokenizer = load_tokenizer(source, beside)
     length = _set_length(tokenizer, inputs, beside)
     if len(texts) > MAX_TEXTS:
         texts = [texts[index * len(texts) // MAX_TEXTS] for index in range(MAX_TEXTS)]
@@ -58,6 +58,12 @@ def tokenize(
         {name: np.array([_values(one, field) for one in batch]) for name, field in fields.items()}
         for batch in batches.values()
     ]
+
+
+def takes_text(inputs: list[ir.Value]) -> bool:
+    """Whether a tokenizer gives all that these inputs need."""
+    fields = [_FIELDS.get(str(value.name).partition(":")[0]) for value in inputs]
+    return "ids" in fields and None not in fields
 
 
 def _parts(text: Text, length: int) -> list[Any]:
@@ -80,7 +86,7 @@ def _field(value: ir.Value) -> str:
     return _FIELDS[name]
 
 
-def _load(source: TokenizerSource | None, beside: Sequence[Path]) -> "Tokenizer":
+def load_tokenizer(source: TokenizerSource | None, beside: Sequence[Path]) -> "Tokenizer":
     try:
         from tokenizers import Tokenizer
     except ImportError as error:
@@ -96,7 +102,7 @@ def _load(source: TokenizerSource | None, beside: Sequence[Path]) -> "Tokenizer"
                 "fast tokenizer"
             )
         return Tokenizer.from_str(loaded.to_str())
-    path = Path(source) if source is not None else _find_beside(beside, "tokenizer.json")
+    path = Path(source) if source is not None else find_beside(beside, "tokenizer.json")
     if path is None:
         raise DataError(
             "text needs a tokenizer, and there is no tokenizer.json beside the model; "
@@ -112,7 +118,7 @@ def _load(source: TokenizerSource | None, beside: Sequence[Path]) -> "Tokenizer"
         ) from error
 
 
-def _find_beside(models: Sequence[Path], name: str) -> Path | None:
+def find_beside(models: Sequence[Path], name: str) -> Path | None:
     """The file `name` in a model's folder, or above it as in a hub's `onnx/model.onnx`."""
     folders = [model.absolute().parent for model in models]
     folders += [folder.parent for folder in folders if folder.name == "onnx"]
@@ -136,7 +142,7 @@ def _set_length(tokenizer: "Tokenizer", inputs: list[ir.Value], beside: Sequence
 
 def _positions(beside: Sequence[Path]) -> int:
     """The size of the position table, if a config.json beside the model tells it."""
-    path = _find_beside(beside, "config.json")
+    path = find_beside(beside, "config.json")
     try:
         config: Any = json.loads(read_text(path)) if path else {}
         return max(int(config["max_position_embeddings"]), 8)
