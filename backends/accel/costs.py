@@ -3,7 +3,7 @@
 from dataclasses import dataclass
 from typing import Annotated
 
-from goboc.backends.accel.schema import Between
+from goboc.core.records import Between
 
 Amount = Annotated[float, Between(0, 10**9)]
 

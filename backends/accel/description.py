@@ -4,14 +4,13 @@ import dataclasses
 import difflib
 import json
 import os
-import reprlib
 import tomllib
 from collections.abc import Mapping, Sequence
 from pathlib import Path
 
-from goboc.backends.accel import schema
 from goboc.backends.accel.arrays import FAMILIES
 from goboc.backends.accel.machine import Machine
+from goboc.core import records
 from goboc.core.errors import OptionError
 from goboc.core.io.text_files import decode_text
 
@@ -50,7 +49,7 @@ def load_machine(
     try:
         values = _read(_FOLDER / "_defaults.toml") | {"name": "custom"}
         values = _overlay(values, _resolve(target, Path(), []))
-        return _build(_overlay(values, schema.flatten(params or {})))
+        return _build(_overlay(values, records.flatten(params or {})))
     except OptionError as error:
         raise OptionError(f"machine {target}: {error}") from error
 
@@ -61,7 +60,7 @@ def machine_from_toml(data: bytes) -> Machine:
 
 
 def machine_to_toml(machine: Machine) -> str:
-    values = {"version": VERSION, **schema.flatten(dataclasses.asdict(machine))}
+    values = {"version": VERSION, **records.flatten(dataclasses.asdict(machine))}
     values["array.family"] = machine.array.family
     return "".join(
         f"{key} = {_toml_value(values[key])}\n"
@@ -78,8 +77,13 @@ def _toml_value(value: object) -> str:
 def _build(values: Values) -> Machine:
     if "array.family" not in values:
         raise OptionError('array.family is missing; set it, or write extends = "gobo-accel"')
-    family = schema.choose("array.family", values.pop("array.family"), tuple(FAMILIES))
-    return schema.build(Machine, values, {"array": FAMILIES[family]})
+    family = records.choose("array.family", values.pop("array.family"), tuple(FAMILIES))
+    try:
+        return records.from_keys(Machine, values, {"array": FAMILIES[family]})
+    except records.RecordError as error:
+        if error.is_missing:
+            raise OptionError(f"{error}; set it, or extend a machine that does") from error
+        raise
 
 
 def _resolve(target: str, folder: Path, seen: list[Path]) -> Values:
@@ -96,7 +100,7 @@ def _resolve(target: str, folder: Path, seen: list[Path]) -> Values:
     values: Values = {}
     for parent in extends if isinstance(extends, list) else [extends]:
         if not isinstance(parent, str):
-            raise OptionError(f"extends must name machines, not {reprlib.repr(parent)}")
+            raise OptionError(f"extends must name machines, not {records.shown(parent)}")
         values = _overlay(values, _resolve(parent, path.parent, seen))
     return _overlay(values | {"name": path.stem, "description": ""}, own)
 
@@ -142,7 +146,7 @@ def _parse(data: bytes) -> Values:
     if len(data) > MAX_FILE_BYTES:
         raise OptionError(f"a machine file holds at most {MAX_FILE_BYTES // 2**10} KiB of TOML")
     try:
-        values = schema.flatten(tomllib.loads(decode_text(data)))
+        values = records.flatten(tomllib.loads(decode_text(data)))
     except RecursionError:
         raise OptionError("its tables or arrays are nested far too deep; flatten them") from None
     except ValueError as error:
@@ -150,7 +154,7 @@ def _parse(data: bytes) -> Values:
     version = values.pop("version", VERSION)
     if version != VERSION:
         raise OptionError(
-            f"it has version {reprlib.repr(version)} and this goboc reads version {VERSION}; "
+            f"it has version {records.shown(version)} and this goboc reads version {VERSION}; "
             "upgrade goboc"
         )
     return values

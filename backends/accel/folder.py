@@ -106,7 +106,7 @@ def _require_program(folder: Path) -> None:
         raise FormatError(f"{folder} does not exist; name a folder that `goboc lower` wrote")
     found = f"holds no {PROGRAM_FILE}" if folder.is_dir() else "is a file, not a lowered folder"
     raise FormatError(
-        f"{folder} {found}; make one with `lower` and {option('target', 'gobo-accel')}"
+        f"{folder} {found}; make one with `goboc lower` and {option('target', 'gobo-accel')}"
     )
 
 

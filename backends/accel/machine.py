@@ -8,32 +8,31 @@ import numpy as np
 
 from goboc.backends.accel.arrays import Array, Widths
 from goboc.backends.accel.costs import Area, Areas, EventCosts, StaticPower
-from goboc.backends.accel.schema import Between
 from goboc.backends.dram import Decompressor, DramConfig, Layout
+from goboc.backends.dram.layout import Precision
 from goboc.core.errors import OptionError
-
-Precision = Literal["fp32", "fp16"]
+from goboc.core.records import AnyCase, Between
 
 _BYTES = {"fp32": 4, "fp16": 2}
 
 
 @dataclass(frozen=True)
 class HostPolicy:
-    policy: Literal["buffer", "dram"]
+    policy: Annotated[Literal["buffer", "dram"], AnyCase()]
 
 
 @dataclass(frozen=True)
 class Buffer:
     # The least holds two submatrices full of outliers, with two words in and out.
-    bytes: Annotated[int, Between(4 * 2**10, 2**31)]
+    bytes: Annotated[int, Between(4 * 2**10, 2**31, is_size=True)]
 
 
 @dataclass(frozen=True)
 class DecompressorOptions:
     enabled: bool
-    lookups: Annotated[int, Between(1, 2**16)]
-    stream_bytes: Annotated[int, Between(1, 2**16)]
-    fifo_bytes: Annotated[int, Between(1, 2**24)]
+    lookups: Annotated[int, Between(8, 2**16)]
+    stream_bytes: Annotated[int, Between(1, 2**16, is_size=True)]
+    fifo_bytes: Annotated[int, Between(1, 2**24, is_size=True)]
 
     def engine(self) -> Decompressor:
         return Decompressor(self.lookups, self.stream_bytes, self.fifo_bytes)

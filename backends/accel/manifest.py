@@ -6,15 +6,15 @@ import json
 import math
 from collections.abc import Mapping
 from dataclasses import dataclass
-from typing import Any, get_args, get_origin, get_type_hints
+from typing import Any
 
-from goboc.backends.accel.program import Blocking, Graph, Tensor, damaged
+from goboc.backends.accel.program import MAX_COUNT, Blocking, Count, Graph, Tensor, damaged
 from goboc.core.io.manifests import Format
+from goboc.core.records import Items, RecordError, validate
 
 PROGRAM_FILE = "program.json"
 FORMAT = Format("goboc-accelerator-program", version=1)
 
-_MAX_INTEGER = 2**40
 _MAX_RANK = 32
 _FLOATS = ("float16", "float32", "float64")
 _INPUT_TYPES = (*_FLOATS, "bool", *(f"{u}int{bits}" for u in ("", "u") for bits in (8, 16, 32, 64)))
@@ -25,8 +25,8 @@ class Manifest:
     """`files` has the SHA-256 of each file, but for image.bin, whose own map has it."""
 
     graph: Graph
-    blockings: tuple[Blocking, ...]
-    spill_bytes: int
+    blockings: Items[Blocking]
+    spill_bytes: Count
     files: Mapping[str, str]
 
 
@@ -41,7 +41,10 @@ def encode(manifest: Manifest) -> bytes:
 
 def decode(data: bytes, verify: bool = True) -> Manifest:
     whole = FORMAT.decode(data, PROGRAM_FILE, "run `goboc lower` again")
-    manifest = _typed(Manifest, whole.get("program"), "program")
+    try:
+        manifest = validate(Manifest, whole.get("program"), "program")
+    except RecordError as error:
+        raise damaged(f"in {PROGRAM_FILE}, {error}") from error
     if verify and _body_checksum(dataclasses.asdict(manifest)) != whole.get("sha256"):
         raise damaged(f"{PROGRAM_FILE} does not match its checksum")
     _check(manifest)
@@ -51,21 +54,6 @@ def decode(data: bytes, verify: bool = True) -> Manifest:
 def _body_checksum(body: Mapping[str, Any]) -> str:
     """Of the content, so that an editor's or Git's changes of layout do no harm."""
     return checksum(json.dumps(body, sort_keys=True).encode())
-
-
-def _typed(kind: Any, value: Any, key: str) -> Any:
-    """`value` as the annotation `kind`."""
-    origin, arguments = get_origin(kind), get_args(kind)
-    if dataclasses.is_dataclass(kind) and isinstance(value, dict):
-        hints = get_type_hints(kind).items()
-        return kind(*(_typed(hint, value.get(name), name) for name, hint in hints))  # type: ignore[operator]
-    if origin is tuple and isinstance(value, list):
-        return tuple(_typed(arguments[0], item, key) for item in value)
-    if origin is Mapping and isinstance(value, dict):
-        return {name: _typed(arguments[1], item, key) for name, item in value.items()}
-    if type(value) is kind and (kind is str or 0 <= value <= _MAX_INTEGER):
-        return value
-    raise damaged(f"{PROGRAM_FILE} lacks a sound value for {key}")
 
 
 def _check(manifest: Manifest) -> None:
@@ -85,4 +73,4 @@ def _check(manifest: Manifest) -> None:
 def _is_sound(tensor: Tensor, dtypes: tuple[str, ...]) -> bool:
     if tensor.dtype not in dtypes or len(tensor.shape) > _MAX_RANK:
         return False
-    return math.prod(size or 1 for size in tensor.shape) <= _MAX_INTEGER
+    return math.prod(size or 1 for size in tensor.shape) <= MAX_COUNT

@@ -3,11 +3,16 @@
 import math
 from collections.abc import Mapping
 from dataclasses import dataclass, field
+from typing import Annotated
 
 from goboc.backends.accel.isa import Instruction
 from goboc.backends.accel.machine import Machine
 from goboc.backends.dram import Image
 from goboc.core.errors import FormatError
+from goboc.core.records import Between, Items
+
+MAX_COUNT = 2**40
+Count = Annotated[int, Between(0, MAX_COUNT)]
 
 
 @dataclass(frozen=True)
@@ -15,7 +20,7 @@ class Tensor:
     """A value of the model, at the shape that it was lowered for. `dtype` is NumPy's name."""
 
     name: str
-    shape: tuple[int, ...]
+    shape: Items[Count]
     dtype: str
 
     @property
@@ -31,9 +36,9 @@ class Tensor:
 class HostPart:
     """Operators that the host runs in one go, counted by type."""
 
-    operators: Mapping[str, int]
-    inputs: tuple[str, ...]
-    outputs: tuple[str, ...]
+    operators: Mapping[str, Count]
+    inputs: Items[str]
+    outputs: Items[str]
 
 
 @dataclass(frozen=True)
@@ -42,21 +47,21 @@ class Layer:
 
     name: str
     weight: str
-    x: int
-    y: int
-    bits: int
-    outliers: int
+    x: Count
+    y: Count
+    bits: Count
+    outliers: Count
 
 
 @dataclass(frozen=True)
 class Graph:
     """A model cut into the host's parts and the machine's layers, which exchange `tensors`."""
 
-    inputs: tuple[Tensor, ...]
-    outputs: tuple[str, ...]
-    tensors: tuple[Tensor, ...]
-    layers: tuple[Layer, ...]
-    host_parts: tuple[HostPart, ...]
+    inputs: Items[Tensor]
+    outputs: Items[str]
+    tensors: Items[Tensor]
+    layers: Items[Layer]
+    host_parts: Items[HostPart]
 
 
 @dataclass(frozen=True)
@@ -67,9 +72,9 @@ class Blocking:
         order: the loops over blocks, outermost first, by their initials: "rcw" has words inside.
     """
 
-    words: int
-    rows: int
-    columns: int
+    words: Count
+    rows: Count
+    columns: Count
     order: str
 
 

@@ -7,7 +7,6 @@ from dataclasses import dataclass
 import numpy as np
 
 from goboc.backends.dram.blocks import damaged, read_header, require_submatrices
-from goboc.backends.dram.checks import require_integer
 from goboc.backends.dram.layout import Grid, Layout, header_size
 from goboc.backends.dram.library import DAMAGED, Engine, Streams, borrow, geometry, library
 from goboc.core.errors import OptionError
@@ -41,9 +40,6 @@ class Decompressor:
     fifo_bytes: int = 512
 
     def __post_init__(self) -> None:
-        require_integer("decompressor.lookups", self.lookups, 8, 1 << 20)
-        require_integer("decompressor.stream_bytes", self.stream_bytes, 1, 1 << 20)
-        require_integer("decompressor.fifo_bytes", self.fifo_bytes, 1, 1 << 30)
         if self.lookups % 8:
             raise OptionError(f"decompressor.lookups is {self.lookups}; use a multiple of 8")
 

@@ -2,10 +2,11 @@
 
 import struct
 from dataclasses import dataclass
+from typing import Annotated, ClassVar, Literal
 
 import numpy as np
 
-from goboc.backends.dram.checks import require_choice, require_power_of_two
+from goboc.core.records import AnyCase, Between
 
 # Rows, columns and bits. The centroids follow.
 HEADER = struct.Struct("<III")
@@ -13,6 +14,8 @@ CUMULATIVE_COUNT = np.dtype("<u4")
 PRECISIONS: dict[str, np.dtype] = {"fp32": np.dtype("<f4"), "fp16": np.dtype("<f2")}
 
 Grid = tuple[int, int]
+Precision = Annotated[Literal["fp32", "fp16"], AnyCase()]
+RowBytes = Annotated[int, Between(64, 2**20, is_size=True, is_power_of_two=True)]
 
 
 @dataclass(frozen=True)
@@ -28,18 +31,13 @@ class Layout:
         row_bytes: containers and their indexes start at multiples of this DRAM row.
     """
 
-    form: str = "stream"
-    blocks: str = "row"
-    precision: str = "fp32"
-    submatrix: int = 16
-    row_bytes: int = 8192
+    __pydantic_config__: ClassVar = {"extra": "forbid"}  # An unknown key could move every byte.
 
-    def __post_init__(self) -> None:
-        require_choice("form", self.form, ("stream", "indexed", "expanded"))
-        require_choice("blocks", self.blocks, ("row", "diagonal"))
-        require_choice("precision", self.precision, tuple(PRECISIONS))
-        require_power_of_two("submatrix", self.submatrix, 4, 256)
-        require_power_of_two("row_bytes", self.row_bytes, 64, 1 << 20)
+    form: Annotated[Literal["stream", "indexed", "expanded"], AnyCase()] = "stream"
+    blocks: Annotated[Literal["row", "diagonal"], AnyCase()] = "row"
+    precision: Precision = "fp32"
+    submatrix: Annotated[int, Between(4, 256, is_power_of_two=True)] = 16
+    row_bytes: RowBytes = 8192
 
     @property
     def dtype(self) -> np.dtype:

@@ -3,21 +3,26 @@
 import math
 import weakref
 from dataclasses import asdict, dataclass
-from typing import TextIO
+from typing import Annotated, TextIO
 
 import numpy as np
 
-from goboc.backends.dram.checks import require_integer, require_power_of_two
+from goboc.backends.dram.layout import RowBytes
 from goboc.backends.dram.library import Events, Timing, library
 from goboc.core.errors import OptionError
+from goboc.core.records import Between
 
 BURST_BYTES = 64
 BURST_CLOCKS = 4
+MAX_BANKS = 64  # The native model keeps a bit for each in one integer.
 _COMMAND_DELAYS = (
     *("cl", "cwl", "trcd", "trp", "tras", "twr", "trtp", "tfaw"),
     *("trrd_s", "trrd_l", "tccd_s", "tccd_l", "twtr_s", "twtr_l"),
 )
 _TRACE_LINES_A_WRITE = 1 << 16
+
+Delay = Annotated[int, Between(0, 100_000)]
+BurstDelay = Annotated[int, Between(BURST_CLOCKS, 100_000)]  # Bursts cannot overlap on the bus.
 
 
 @dataclass(frozen=True)
@@ -28,46 +33,41 @@ class DramConfig:
     JEDEC delays, in clocks of `clock_ns`: `_s` across bank groups and `_l` within one.
     """
 
-    channels: int = 2
-    clock_ns: float = 0.625
-    bank_groups: int = 4
-    banks_per_group: int = 4
-    row_bytes: int = 8192
-    queue: int = 32
-    cl: int = 22
-    cwl: int = 16
-    trcd: int = 22
-    trp: int = 22
-    tras: int = 52
-    trfc: int = 560
-    trefi: int = 12480
-    trrd_s: int = 4
-    trrd_l: int = 8
-    tccd_s: int = 4
-    tccd_l: int = 8
-    twtr_s: int = 4
-    twtr_l: int = 12
-    tfaw: int = 34
-    twr: int = 24
-    trtp: int = 12
+    channels: Annotated[int, Between(1, 1024)] = 2
+    clock_ns: Annotated[float, Between(0.01, 1000)] = 0.625
+    bank_groups: Annotated[int, Between(1, 16, is_power_of_two=True)] = 4
+    banks_per_group: Annotated[int, Between(1, MAX_BANKS, is_power_of_two=True)] = 4
+    row_bytes: RowBytes = 8192
+    queue: Annotated[int, Between(1, 1024)] = 32
+    cl: Delay = 22
+    cwl: Delay = 16
+    trcd: Delay = 22
+    trp: Delay = 22
+    tras: Delay = 52
+    trfc: Delay = 560
+    trefi: Annotated[int, Between(1, 2**40)] = 12480
+    trrd_s: Delay = 4
+    trrd_l: Delay = 8
+    tccd_s: BurstDelay = 4
+    tccd_l: BurstDelay = 8
+    twtr_s: Delay = 4
+    twtr_l: Delay = 12
+    tfaw: Delay = 34
+    twr: Delay = 24
+    trtp: Delay = 12
 
     def __post_init__(self) -> None:
-        require_integer("dram.channels", self.channels, 1, 1024)
-        require_power_of_two("dram.bank_groups", self.bank_groups, 1, 16)
-        require_power_of_two(
-            "dram.banks_per_group", self.banks_per_group, 1, 64 // self.bank_groups
-        )
-        require_power_of_two("dram.row_bytes", self.row_bytes, BURST_BYTES, 1 << 20)
-        require_integer("dram.queue", self.queue, 1, 1024)
-        if type(self.clock_ns) not in (int, float) or not 0.01 <= self.clock_ns <= 1000:
-            raise OptionError(f"dram.clock_ns is {self.clock_ns!r}; use 0.01 to 1000 nanoseconds")
-        for name in (*_COMMAND_DELAYS, "trfc"):
-            # Bursts cannot overlap on the data bus.
-            shortest = BURST_CLOCKS if name.startswith("tccd") else 0
-            require_integer(f"dram.{name}", getattr(self, name), shortest, 100_000)
-        # Between two refreshes there must be time to open a row and use it.
+        if self.bank_groups * self.banks_per_group > MAX_BANKS:
+            raise OptionError(
+                f"dram.banks_per_group must be at most {MAX_BANKS // self.bank_groups} with "
+                f"{self.bank_groups} bank groups, not {self.banks_per_group}"
+            )
         shortest = self.trfc + 2 * sum(getattr(self, name) for name in _COMMAND_DELAYS)
-        require_integer("dram.trefi", self.trefi, shortest, 1 << 40)
+        if self.trefi < shortest:
+            raise OptionError(
+                f"dram.trefi must be at least {shortest:,}, not {self.trefi}, which leaves no time "
+                "to open a row and use it between two refreshes"
+            )
 
     @property
     def peak_bytes_per_ns(self) -> float:

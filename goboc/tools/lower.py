@@ -4,16 +4,16 @@ import os
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 from pathlib import Path
-from typing import Literal, TypeVar
+from typing import Annotated, Literal, TypeVar
 
 import onnx_ir as ir
 
 from goboc.backends import accel, dram
-from goboc.backends.accel import schema
 from goboc.backends.accel.folder import MODEL_FILE
 from goboc.backends.containers import decode_container, find_containers
 from goboc.backends.onnx import lower_to_plain
 from goboc.backends.ort import folder as ort_folder
+from goboc.core import records
 from goboc.core.errors import OptionError, OutputError, option
 from goboc.core.io.atomic import atomic_folder, beside, check_file, check_folder, real_path
 from goboc.core.io.models import ModelSource, load_model, source_files, staged_bytes, staged_model
@@ -40,7 +40,7 @@ class LowerResult:
 
 @dataclass(frozen=True)
 class _PlainOptions:
-    weights: Literal["packed", "float"] = "packed"
+    weights: Annotated[Literal["packed", "float"], records.AnyCase()] = "packed"
 
 
 def lower(
@@ -62,7 +62,7 @@ def lower(
         params: changes to the machine or the format, such as {"dram.channels": 1}.
         seq_len, batch, shapes: the size of the inputs. Only a machine's trace depends on it.
     """
-    name, params = os.fspath(target), schema.flatten(params or {})
+    name, params = os.fspath(target), records.flatten(params or {})
     if name == "ort":
         if params:
             raise OptionError(f"the target ort has no parameters; leave out {option('params')}")
@@ -89,7 +89,7 @@ def lower(
 
 def _options(target: str, kind: type[Options], params: Mapping[str, object]) -> Options:
     try:
-        return schema.build(kind, params)
+        return records.from_keys(kind, params)
     except OptionError as error:
         raise OptionError(f"target {target}: {error}") from error
 

@@ -7,7 +7,7 @@ from typing import Annotated, Any, ClassVar, NamedTuple
 import numpy as np
 
 from goboc.backends.accel.costs import Area, Areas
-from goboc.backends.accel.schema import Between
+from goboc.core.records import Between
 
 # An int, or an array of them: the blocking search prices thousands of blocks at once.
 Ints = Any

@@ -18,8 +18,8 @@ from goboc.backends.accel.arrays.base import (
     scaled,
 )
 from goboc.backends.accel.costs import Area, Areas
-from goboc.backends.accel.schema import Between
 from goboc.core.errors import option
+from goboc.core.records import Between
 
 PES = 16
 REGISTERS = 8

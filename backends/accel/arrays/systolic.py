@@ -16,8 +16,10 @@ from goboc.backends.accel.arrays.base import (
     ceil_div,
     folded_traffic,
 )
-from goboc.backends.accel.schema import Between
 from goboc.core.errors import OptionError
+from goboc.core.records import AnyCase, Between
+
+Dataflow = Annotated[Literal["weight-stationary", "output-stationary"], AnyCase()]
 
 
 @dataclass(frozen=True)
@@ -33,11 +35,11 @@ class Systolic(Array):
 
     rows: Count
     columns: Count
-    dataflow: Literal["weight-stationary", "output-stationary"] = "weight-stationary"
+    dataflow: Dataflow = "weight-stationary"
     # Whether a fold may start while the one before drains, with its weights loaded behind it.
     overlap_folds: bool = True
     # Holds a fold's partial sums, and so limits the words in it; 0 for no limit.
-    accumulator_bytes: Annotated[int, Between(0, 2**31)] = 0
+    accumulator_bytes: Annotated[int, Between(0, 2**31, is_size=True)] = 0
 
     def __post_init__(self) -> None:
         if 0 < self.accumulator_bytes < 4 * self.columns:

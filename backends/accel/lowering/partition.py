@@ -16,12 +16,17 @@ from goboc.backends.accel.lowering.host_models import (
     is_constant_node,
     operands,
 )
-from goboc.backends.accel.lowering.shapes import sample_inputs
 from goboc.backends.accel.program import Graph, Layer, Tensor
 from goboc.backends.containers import decode_container, find_containers
 from goboc.core import ops
-from goboc.core.errors import DataError, ModelError
-from goboc.core.generated_inputs import size_options
+from goboc.core.errors import DataError, ModelError, OptionError, option
+from goboc.core.generated_inputs import (
+    check_shapes,
+    generate_inputs,
+    is_size,
+    required_inputs,
+    size_options,
+)
 from goboc.core.io.model_writer import MAX_FILE_BYTES, model_bytes, to_proto
 from goboc.core.io.models import ModelSource, load_model
 from goboc.core.ops.inlining import inline_fused
@@ -62,7 +67,7 @@ def partition(
     if model_bytes(model) > MAX_FILE_BYTES:
         raise ModelError("the compiled model is over 2 GB; export and lower it in parts")
     original = to_proto(model).SerializeToString()
-    feeds = sample_inputs(model, seq_len, batch, shapes or {})
+    feeds = _sample_inputs(model, seq_len, batch, shapes or {})
     _leave_biases_to_the_host(inline_fused(model))
 
     # The host's parts are run to find each product's shape; zeros stand in for the products.
@@ -108,6 +113,20 @@ def _require_products(graph: Graph) -> None:
             "at no cost in cycles; export the model without control flow to count them",
             stacklevel=3,
         )
+
+
+def _sample_inputs(
+    model: ir.Model, seq_len: int, batch: int, shapes: Mapping[str, Sequence[int]]
+) -> dict[str, np.ndarray]:
+    """An array for each input, at the shape that the trace will be for."""
+    for keyword, size in (("seq_len", seq_len), ("batch", batch)):
+        if not is_size(size) or size < 1:
+            raise OptionError(f"{option(keyword)} must be a whole number from 1 up, not {size!r}")
+    check_shapes(shapes, required_inputs(model))
+    try:
+        return generate_inputs(model, batch=batch, length=seq_len, shapes=shapes)
+    except DataError as error:
+        raise OptionError(f"{error}; change {size_options()}") from error
 
 
 def _leave_biases_to_the_host(model: ir.Model) -> None:

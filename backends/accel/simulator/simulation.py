@@ -9,7 +9,6 @@ from typing import Any, TextIO
 from goboc.backends.accel import isa
 from goboc.backends.accel.program import Program, damaged
 from goboc.backends.accel.results import Simulation
-from goboc.backends.accel.schema import choose
 from goboc.backends.accel.simulator.checks import check_outputs, conform_inputs, seeded_inputs
 from goboc.backends.accel.simulator.engines import ENGINES
 from goboc.backends.accel.simulator.executor import Executor
@@ -23,6 +22,7 @@ from goboc.backends.accel.trace import mnemonic
 from goboc.core.errors import OptionError, option
 from goboc.core.io.atomic import atomic_file
 from goboc.core.progress import Progress, silent
+from goboc.core.records import choose
 
 _PROGRESS_STEPS = 200
 

@@ -1,14 +1,17 @@
-"""Turn a run's counts into its result."""
+"""Turn a run's counts into its result. Energy is counted events times the machine's costs."""
 
+from collections import defaultdict
 from collections.abc import Mapping
 from dataclasses import astuple
 from typing import Any
 
+from goboc.backends.accel.costs import Sourced
 from goboc.backends.accel.machine import Machine
 from goboc.backends.accel.program import Program
-from goboc.backends.accel.results import Check, LayerResult, Simulation, Time, Traffic
-from goboc.backends.accel.simulator.energy import costs_used, dynamic_energy, static_energy
+from goboc.backends.accel.results import Check, Energy, LayerResult, Simulation, Time, Traffic
 from goboc.backends.accel.simulator.ledger import Counts, Ledger
+
+_JOULES_A_PICOJOULE = 1e-12
 
 
 def summarize(
@@ -24,7 +27,7 @@ def summarize(
         host_policy=machine.host.policy,
         clock_ghz=machine.clock_ghz,
         seconds=seconds,
-        static_energy_joules=static_energy(machine, seconds),
+        static_energy_joules=_static_energy(machine, seconds),
         peak_macs_per_cycle=machine.peak_macs,
         peak_dram_bytes_per_cycle=machine.peak_dram_bytes_per_cycle,
         compute_bound_cycles=counts.macs // machine.peak_macs,
@@ -35,7 +38,7 @@ def summarize(
         input_shapes={tensor.name: tensor.shape for tensor in program.graph.inputs},
         layers=tuple(_layer(program, *each) for each in enumerate(ledger.layers)),
         host_parts=program.graph.host_parts,
-        costs=costs_used(machine, counts),
+        costs=_costs_used(machine, counts),
         check=check,
         outputs=outputs,
     )
@@ -60,7 +63,7 @@ def _totals(machine: Machine, counts: Counts) -> dict[str, Any]:
     """The fields of `Totals`."""
     time = Time(*counts.busy, counts.memory_stalls)
     traffic = Traffic(counts.weight_bytes, counts.read_bytes, counts.written_bytes)
-    energy, cycles = dynamic_energy(machine, counts), sum(astuple(time))
+    energy, cycles = _dynamic_energy(machine, counts), sum(astuple(time))
     return {
         "cycles": cycles,
         "dram_bytes": sum(astuple(traffic)),
@@ -71,3 +74,43 @@ def _totals(machine: Machine, counts: Counts) -> dict[str, Any]:
         "traffic": traffic,
         "energy": energy,
     }
+
+
+def _dynamic_energy(machine: Machine, counts: Counts) -> Energy:
+    joules: dict[str, float] = defaultdict(float)
+    for part, cost, count in _charges(machine, counts):
+        joules[part] += count * getattr(machine.energy, cost).pj * _JOULES_A_PICOJOULE
+    return Energy(**joules)
+
+
+def _static_energy(machine: Machine, seconds: float) -> float:
+    ranks = machine.static.dram_rank.watts * machine.dram.channels
+    return (ranks + machine.static.buffer_mib.watts * machine.buffer.bytes / 2**20) * seconds
+
+
+def _costs_used(machine: Machine, counts: Counts) -> dict[str, Sourced]:
+    """By their keys in the machine's description."""
+    charged = (cost for _, cost, count in _charges(machine, counts) if count)
+    return {
+        **{f"energy.{cost}": getattr(machine.energy, cost) for cost in charged},
+        **{f"static.{name}": power for name, power in vars(machine.static).items()},
+        "area": machine.compute_area,
+    }
+
+
+def _charges(machine: Machine, counts: Counts) -> list[tuple[str, str, int]]:
+    """The part of the breakdown, the name of the cost, and how often it is paid."""
+    events = counts.events
+    return [
+        ("dram", "dram_read", counts.weight_bytes + counts.read_bytes),
+        ("dram", "dram_write", counts.written_bytes),
+        ("dram", "dram_activate", counts.activates),
+        ("buffers", "buffer_read", events.buffer_read),
+        ("buffers", "buffer_write", events.buffer_write),
+        ("buffers", "scratchpad_read", events.scratchpad_read),
+        ("buffers", "scratchpad_write", events.scratchpad_write),
+        ("registers", "register_read", events.register_read),
+        ("registers", "register_write", events.register_write),
+        ("arithmetic", f"add_{machine.accumulators}", events.adds),
+        ("arithmetic", f"multiply_{machine.precision}", events.multiplies),
+    ]

@@ -7,8 +7,8 @@ from pathlib import Path
 
 import matplotlib
 
-from goboc.backends.accel import schema
 from goboc.core.io.manifests import Format, to_json
+from goboc.core.records import flatten
 from goboc.tools.sweep.plots import FIGURES
 from goboc.tools.sweep.results import SweepPoint, SweepResult
 
@@ -45,7 +45,7 @@ def _write_csv(result: SweepResult, path: Path) -> None:
 
 
 def _row(point: SweepPoint) -> dict[str, object]:
-    cells = schema.flatten(dataclasses.asdict(point))
+    cells = flatten(dataclasses.asdict(point))
     return {key: _cell(value) for key, value in cells.items()}
 
 

@@ -8,8 +8,9 @@ from dataclasses import dataclass
 from itertools import product
 from typing import NamedTuple
 
-from goboc.backends.accel import PAPER_MACHINES, Machine, load_machine, schema
+from goboc.backends.accel import PAPER_MACHINES, Machine, load_machine
 from goboc.core.errors import OptionError, option
+from goboc.core.records import flatten
 from goboc.tools.ranges import MAX_POINTS, expand, expand_counts
 from goboc.tools.sweep.results import label
 
@@ -53,7 +54,7 @@ def plan(
     paths = list(dict.fromkeys(os.fspath(each) for each in targets)) or list(PAPER_MACHINES)
     base = os.fspath(baseline or (paths[0] if targets else PAPER_BASELINE))
     machines = {path: load_machine(path) for path in ([] if base in paths else [base]) + paths}
-    axes = {key: expand(key, given) for key, given in schema.flatten(params).items()}
+    axes = {key: expand(key, given) for key, given in flatten(params).items()}
     own_axes = _own_axes(machines, axes)
     counts = {
         "seq_len": expand_counts(option("seq_len"), seq_len),
@@ -77,7 +78,7 @@ def plan(
 
 
 def _values(machine: Machine) -> dict[str, object]:
-    return schema.flatten(dataclasses.asdict(machine))
+    return flatten(dataclasses.asdict(machine))
 
 
 def _own_axes(

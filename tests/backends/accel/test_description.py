@@ -1,6 +1,7 @@
 import pickle
 from contextlib import suppress
 
+import numpy as np
 import pytest
 from hypothesis import given, settings
 from hypothesis import strategies as st
@@ -68,6 +69,22 @@ def test_a_size_may_be_decimal_as_for_compile(size, count):
     assert accel.simulate(accel.lower(workload, machine), inputs).check.passed
 
 
+def test_values_may_be_typed_loosely_or_come_from_numpy():
+    typed = {"precision": " FP16", "decompressor.enabled": "True", "array.units": "1e2"}
+    typed |= {"clock_ghz": 2, "dram.row_bytes": "4KiB", "dram.channels": np.int64(4)}
+    text = machine_to_toml(accel.load_machine("tensor-cores", typed))
+    assert {
+        *('precision = "fp16"', "decompressor.enabled = true", "array.units = 100"),
+        *("clock_ghz = 2.0", "dram.row_bytes = 4096", "dram.channels = 4"),
+    } <= set(text.splitlines())
+
+
+def test_a_file_whose_name_is_not_unicode_gives_a_machine_that_can_be_written(tmp_path):
+    path = tmp_path / "Zo\udceb.toml"
+    path.write_text(OWN)
+    assert 'name = "Zo?"' in machine_to_toml(accel.load_machine(path))
+
+
 def test_a_new_machine_of_a_known_family_is_only_a_file(tmp_path):
     text = '[array]\nfamily = "systolic"\nrows = 8\ncolumns = 24\ndataflow = "output-stationary"'
     workload, inputs = samples.encoder()
@@ -91,18 +108,28 @@ def test_a_file_reads_however_it_was_saved(tmp_path, encoding, newline):
         ({"dram.chanels": "1"}, "'dram.chanels' is not a key; did you mean dram.channels"),
         ({"tiles": "1"}, "did you mean array.tiles"),
         ({"array.units": "1"}, r"\[array\] has tiles, spus"),
-        ({"array.tiles": "0"}, "array.tiles must be from 1"),
+        ({"array.tiles": "0"}, "array.tiles must be a whole number from 1 to 1,048,576, not '0'"),
         ({"array.tiles": "1.5"}, "array.tiles must be a whole number"),
-        ({"array.spus": "17"}, "array.spus must be from 1 to 16"),
-        ({"buffer.bytes": "100"}, "buffer.bytes must be from 4,096"),
-        ({"buffer.bytes": "2 megs"}, "such as 108KiB or 2MiB"),
+        ({"array.spus": "17"}, "array.spus must be a whole number from 1 to 16"),
+        ({"buffer.bytes": "100"}, "buffer.bytes must be a whole number from 4,096"),
+        ({"buffer.bytes": "2 megs"}, "such as 8KiB or 2MiB"),
         ({"clock_ghz": "nan"}, "clock_ghz must be a number"),
-        ({"dram.channels": "0"}, "dram.channels"),
-        ({"dram.trefi": "100"}, "dram.trefi"),
+        ({"array.tiles": True}, "array.tiles must be a whole number .* not True"),
+        ({"array.tiles": 16**5000}, "array.tiles must be .* not a number of thousands of digits"),
+        ({"clock_ghz": 10**400}, "clock_ghz must be a number from 0.001 to 100"),
+        ({"name": 3}, "name must be text in quotes, not 3"),
+        ({"decompressor.enabled": "maybe"}, "decompressor.enabled must be true or false"),
+        ({"decompressor.lookups": 100}, "decompressor.lookups is 100; use a multiple of 8"),
+        ({"dram.channels": "0"}, "dram.channels must be a whole number from 1 to 1,024"),
+        ({"dram.bank_groups": 3}, "dram.bank_groups must be a power of two from 1 to 16, not 3"),
+        ({"dram.banks_per_group": 32}, "dram.banks_per_group must be at most 16 with 4 bank"),
+        ({"dram.clock_ns": "fast"}, "dram.clock_ns must be a number from 0.01 to 1,000"),
+        ({"dram.tccd_s": 1}, "dram.tccd_s must be a whole number from 4 to"),
+        ({"dram.trefi": "100"}, "dram.trefi must be at least 1,048"),
         ({"host.policy": "cache"}, "host.policy must be one of buffer, dram"),
         ({"accumulators": "fp16"}, "accumulators are narrower"),
         ({"decompressor.enabled": "true"}, "read the indexes themselves"),
-        ({"array.family": "systolic"}, "array.rows is missing"),
+        ({"array.family": "systolic"}, "array.rows is missing; set it"),
     ],
 )
 def test_a_wrong_key_or_value_is_refused_by_name(params, message):

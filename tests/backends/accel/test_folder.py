@@ -104,6 +104,10 @@ def test_below_the_checksums_the_files_decide_the_result(folder):
         (lambda whole: whole["program"].update(spill_bytes=2**39), "more DRAM"),
         (lambda whole: whole["program"]["graph"]["tensors"][0].update(shape=[2**39] * 2), "shape"),
         (lambda whole: whole["program"]["graph"]["layers"][0].update(x=999), "do not agree"),
+        (lambda whole: whole["program"]["graph"]["layers"][1].update(x=-1), "layers.1.x must be"),
+        (lambda whole: whole["program"]["graph"].pop("outputs"), "graph.outputs is missing"),
+        (lambda whole: whole["program"].update(blockings="rcw"), "blockings must be a list"),
+        (lambda whole: whole.update(program=None), "program must be a table"),
     ],
 )
 def test_a_newer_or_absurd_manifest_is_refused(folder, change, message):

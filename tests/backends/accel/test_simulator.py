@@ -134,7 +134,7 @@ def test_the_dram_trace_has_a_line_for_each_burst(encoder, tmp_path):
     [
         ({"attention_mask": None}, "lack 'attention_mask'"),
         ({"labels": np.zeros(2)}, "hold 'labels', which is not an input"),
-        ({"input_ids": np.ones((2, 8), int)}, r"shape \[2, 8\].*lowered for \[2, 9\].*--seq-len"),
+        ({"input_ids": np.ones((2, 8), int)}, r"shape \[2, 8\].*lowered for \[2, 9\].*seq_len"),
         ({"input_ids": np.full((2, 9), 0.5)}, "takes int64"),
         ({"input_ids": np.full((2, 9), "1")}, "takes int64"),
         ({"input_ids": [[1], [1, 2]]}, "ragged"),

@@ -6,7 +6,6 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 from goboc.backends.dram import Dram, DramConfig, DramEvents
-from goboc.core.errors import OptionError
 
 REQUESTS = np.arange(131_072)
 FAR = 1 << 24  # In bursts: the same bank, another row.
@@ -103,12 +102,3 @@ def test_every_burst_is_served_and_never_above_the_peak(config, transfers):
     assert finishes == sorted(finishes)
     assert dram.events().read_bytes + dram.events().written_bytes == moved
     assert moved / finishes[-1] <= config.peak_bytes_per_ns
-
-
-@pytest.mark.parametrize(
-    "change",
-    [{"channels": 0}, {"bank_groups": 3}, {"clock_ns": "fast"}, {"tccd_s": 1}, {"trefi": 600}],
-)
-def test_impossible_memories_are_refused_by_name(change):
-    with pytest.raises(OptionError, match=f"dram.{next(iter(change))} is"):
-        DramConfig(**change)

@@ -9,6 +9,7 @@ from hypothesis import given
 from goboc.backends.dram import Layout, build_image, plan_image
 from goboc.core.errors import ModelError, OptionError
 from goboc.core.quant.tensor import QuantizedTensor
+from goboc.core.records import from_keys
 from tests.backends.dram.samples import groups, layouts, random_tensor, tensors
 from tests.backends.dram.spans import outlier_counts
 
@@ -110,4 +111,4 @@ def test_a_count_that_overflows_its_field_is_refused():
 )
 def test_impossible_layouts_are_refused_by_name(change):
     with pytest.raises(OptionError, match=next(iter(change))):
-        Layout(**change)
+        from_keys(Layout, change)
