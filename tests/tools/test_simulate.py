@@ -3,10 +3,12 @@ import shutil
 from dataclasses import replace
 
 import numpy as np
+import onnx
 import pytest
 
 import goboc
 from goboc.backends import accel
+from goboc.backends.accel.simulator.checks import check_outputs
 from tests import graphs
 from tests.backends.accel import samples
 from tests.weights import distance
@@ -112,6 +114,27 @@ def test_bad_input_files_and_flags_are_explained(run_goboc, folder, inputs):
     assert "runs nothing" in run_goboc("simulate", folder, "--disassemble", "--json").error()
     inputs.write_text("a sentence")
     assert "numpy.savez" in run_goboc("simulate", folder, "--inputs", inputs).error()
+
+
+def test_a_loop_that_is_endless_on_these_inputs_is_stopped(run_goboc, tmp_path, monkeypatch):
+    g = graphs.Graph()
+    body = g.subgraph("body")
+    body.input("step", np.array(0)), body.input("going", True)
+    state = body.op("Tanh", body.input("state", g.normal(1, 64)))
+    graph = body.graph({body.op("Identity", "going"): np.array(True), state: [1, 64]})
+    x = g.input("x", g.normal(1, 64))
+    steps = g.op("Cast", g.op("ReduceMax", x, keepdims=0), to=onnx.TensorProto.INT64)
+    y = g.op("MatMul", g.op("Loop", steps, np.array(True), x, body=graph), g.weight(64, 64))
+    compiled = goboc.compile(g.model({y: [1, 64]}), check=False).model
+    folder = goboc.lower(compiled, tmp_path / "run", target="gobo-accel").path
+    np.savez(tmp_path / "x.npz", x=np.full((1, 64), 1e15, np.float32))
+    monkeypatch.setenv("GOBOC_TIME_LIMIT", "0.1")
+    outcome = run_goboc("simulate", folder, "--inputs", tmp_path / "x.npz")
+    assert "still running after 0.1 seconds" in outcome.error()
+    assert outcome.code == 3
+    # The check runs the whole model, and its time running out is no sign of a damaged folder.
+    with pytest.raises(goboc.ModelError, match="still running"):
+        check_outputs(accel.read_program(folder), dict(np.load(tmp_path / "x.npz")), {})
 
 
 def test_the_api_takes_arrays_and_reports_progress(folder):

@@ -14,6 +14,7 @@ from goboc.backends.accel.results import Check
 from goboc.core.errors import DataError, ModelError
 from goboc.core.generated_inputs import generate_inputs, size_options
 from goboc.core.io.models import load_model
+from goboc.core.sessions import TimeLimitError
 
 # Of the relative L2 distance. Rounding moves BERT-base by 1e-6 in FP32 and up to 1e-2 in FP16.
 FP32_TOLERANCE = 1e-4
@@ -69,6 +70,8 @@ def check_outputs(
 ) -> Check:
     try:
         expected = runtime.run(runtime.open_session(program.model), feeds)
+    except TimeLimitError:
+        raise
     except (DataError, ModelError) as error:
         raise damaged(f"its model does not run as its parts do ({error})") from error
     distances = {name: _distance(outputs.get(name), value) for name, value in expected.items()}

@@ -51,6 +51,11 @@ class Queues:
         self._window.append(_Issued(is_transfer, finish, footprint))
         return Interval(start, finish, stall)
 
+    def drain(self) -> Interval:
+        """The array's wait for the last transfers. A run ends when both queues are empty."""
+        end = max(self.array_free, self.transfers_free)
+        return Interval(end, end, stall=end - self.array_free)
+
     def _ready(self, is_transfer: bool, footprint: isa.Footprint) -> int:
         start = self.transfers_free if is_transfer else self.array_free
         if len(self._window) == isa.WINDOW:

@@ -84,10 +84,10 @@ def _run(
             ledger.add_transfer(instruction, work, queues.dram.events())
         if timeline:
             timeline.add(number, instruction, work, when)
-    # The run ends when both queues are empty.
-    ledger.layers[-1].memory_stalls += max(queues.transfers_free - queues.array_free, 0)
+    last_wait = queues.drain()
+    ledger.layers[-1].memory_stalls += last_wait.stall
     if timeline:
-        timeline.close()
+        timeline.close(last_wait)
     return ledger
 
 

@@ -30,28 +30,36 @@ class Timeline:
         name = trace.mnemonic(instruction)
         details: dict[str, Any] = {"instruction": number, **trace.operands(instruction)}
         details["layer"] = self._graph.layers[instruction.layer].name
-        if when.stall:
-            self._slice(_ARRAY, "memory stall", when.start - when.stall, when.start, {})
+        if not instruction.is_transfer:
+            self._charge(instruction.layer, when)
         if instruction.is_transfer:
             self._slice(_TRANSFERS, name, when.start, when.finish, details)
         elif isinstance(instruction, isa.MatMul):
             self._slice(_ARRAY, name, when.start, when.finish, details | work.busy._asdict())
-            if instruction.layer != self._layer:
-                self._end_layer()
-            self._layer, self._layer_finish = instruction.layer, when.finish
         else:
             if isinstance(instruction, isa.Host):
                 details["operators"] = dict(self._graph.host_parts[instruction.part].operators)
             time = self._nanoseconds(when.start) / 1000
             self._write(ph="i", s="t", tid=_HOST, name=name, ts=time, args=details)
 
-    def close(self) -> None:
+    def close(self, last_wait: Interval) -> None:
+        self._charge(len(self._graph.layers) - 1, last_wait)
         self._end_layer()
         self._file.write("\n]}\n")
 
+    def _charge(self, layer: int, when: Interval) -> None:
+        """The array's time, busy or stalled, goes to the layer that the result counts it for."""
+        if when.stall:
+            self._slice(_ARRAY, "memory stall", when.start - when.stall, when.start, {})
+        if when.finish > self._layer_finish:
+            if layer != self._layer:
+                self._end_layer()
+            self._layer, self._layer_finish = layer, when.finish
+
     def _end_layer(self) -> None:
-        name = self._graph.layers[self._layer].name
-        self._slice(_LAYERS, name, self._layer_start, self._layer_finish, {})
+        if self._layer_finish > self._layer_start:
+            name = self._graph.layers[self._layer].name
+            self._slice(_LAYERS, name, self._layer_start, self._layer_finish, {})
         self._layer_start = self._layer_finish
 
     def _slice(self, track: int, name: str, start: int, finish: int, details: dict) -> None:

@@ -1,5 +1,6 @@
 import json
 import re
+from collections import Counter
 from dataclasses import astuple, replace
 from itertools import pairwise
 
@@ -115,6 +116,26 @@ def test_the_timeline_accounts_for_every_cycle_and_instruction(encoder, tmp_path
     assert [each["name"] for each in tracks["layers"]] == [layer.name for layer in result.layers]
     numbers = [e["args"]["instruction"] for e in events if "instruction" in e["args"]]
     assert numbers == list(range(result.instructions))
+
+
+@pytest.mark.parametrize("policy", ["buffer", "dram"])
+@pytest.mark.parametrize("name", ["gobo-accel", "tensor-cores+"])
+@pytest.mark.parametrize("ending", ["whole", "on a store"])
+def test_the_timelines_layers_take_the_cycles_of_the_results(name, policy, ending, tmp_path):
+    machine = samples.small_machine(name, buffer__bytes="16KiB", host__policy=policy)
+    program = accel.lower(samples.encoder()[0], machine, values=False)
+    if ending == "on a store":
+        last = max(n for n, each in enumerate(program.trace) if isinstance(each, isa.Store))
+        program = replace(program, trace=program.trace[: last + 1])
+    result = accel.simulate(program, values=False, timeline=tmp_path / "t.json")
+    events = json.loads((tmp_path / "t.json").read_text())["traceEvents"]
+    tracks = {e["tid"]: e["args"]["name"] for e in events if e["name"] == "thread_name"}
+    cycles = {track: Counter() for track in tracks.values()}
+    for each in (e for e in events if e["ph"] == "X"):
+        cycles[tracks[each["tid"]]][each["name"]] += each["args"]["cycles"]
+    assert cycles["layers"] == Counter({layer.name: layer.cycles for layer in result.layers})
+    assert cycles["array"].total() == result.cycles
+    assert cycles["array"]["memory stall"] == result.time.memory_stalls
 
 
 def test_the_dram_trace_has_a_line_for_each_burst(encoder, tmp_path):
