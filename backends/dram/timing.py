@@ -1,8 +1,9 @@
 """DRAM timing at the level of banks and commands, with refresh."""
 
 import math
+import warnings
 import weakref
-from dataclasses import asdict, dataclass
+from dataclasses import dataclass
 from typing import Annotated, TextIO
 
 import numpy as np
@@ -19,6 +20,8 @@ _COMMAND_DELAYS = (
     *("cl", "cwl", "trcd", "trp", "tras", "twr", "trtp", "tfaw"),
     *("trrd_s", "trrd_l", "tccd_s", "tccd_l", "twtr_s", "twtr_l"),
 )
+# DRAMsim3 takes a channel's number from address bits, and one request a clock from a trace.
+_REPLAYED_CHANNELS = (1, 2, 4)
 _TRACE_LINES_A_WRITE = 1 << 16
 
 Delay = Annotated[int, Between(0, 100_000)]
@@ -69,6 +72,13 @@ class DramConfig:
                 "to open a row and use it between two refreshes"
             )
 
+    def counts(self) -> dict[str, int]:
+        """The whole numbers that take effect. A device with no bank groups has no long delays."""
+        counts = {name: value for name, value in vars(self).items() if name != "clock_ns"}
+        if self.bank_groups == 1:
+            counts |= {f"{name}_l": counts[f"{name}_s"] for name in ("trrd", "tccd", "twtr")}
+        return counts
+
     @property
     def peak_bytes_per_ns(self) -> float:
         return self.channels * BURST_BYTES / (BURST_CLOCKS * self.clock_ns)
@@ -76,7 +86,7 @@ class DramConfig:
     @property
     def sustained_bytes_per_ns(self) -> float:
         """An estimate for long sequential reads: bank groups take turns, and refresh stops all."""
-        burst_interval = max(self.tccd_s, self.tccd_l / self.bank_groups)
+        burst_interval = max(self.tccd_s, self.counts()["tccd_l"] / self.bank_groups)
         refresh = self.trtp + self.trp + self.trfc + self.trcd
         return self.peak_bytes_per_ns * BURST_CLOCKS / burst_interval * (1 - refresh / self.trefi)
 
@@ -104,8 +114,13 @@ class Dram:
         self.config = config
         self._cycles_a_clock = config.clock_ns * clock_ghz
         self._trace = trace
-        counts = {name: value for name, value in asdict(config).items() if name != "clock_ns"}
-        self._memory = library().goboc_memory_create(Timing(**counts))
+        if trace is not None and config.channels not in _REPLAYED_CHANNELS:
+            warnings.warn(
+                f"DRAMsim3 cannot replay a trace for {config.channels} channels at its true speed; "
+                "to compare with it, lower with dram.channels of 1, 2 or 4",
+                stacklevel=2,
+            )
+        self._memory = library().goboc_memory_create(Timing(**config.counts()))
         weakref.finalize(self, library().goboc_memory_destroy, self._memory)
 
     def transfer(self, spans: np.ndarray, start: int, write: bool | np.ndarray = False) -> int:
@@ -139,6 +154,7 @@ class Dram:
 
 
 def _write_trace(trace: TextIO, requests: np.ndarray, clock: int) -> None:
+    """The last line ends like the rest: without that, DRAMsim3 drops it if its queue is full."""
     for address, size, write in requests[requests[:, 1] > 0].tolist():
         ending = f" {'WRITE' if write else 'READ'} {clock}\n"
         bursts = range(address - address % BURST_BYTES, address + size, BURST_BYTES)

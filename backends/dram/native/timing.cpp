@@ -10,6 +10,7 @@
 namespace goboc::dram {
 namespace {
 
+// From a read's data to a write's: an idle clock, and the write's preamble.
 constexpr int64_t kBusTurnaroundClocks = 2;
 constexpr int64_t kAddressSpace = int64_t{1} << 48;
 

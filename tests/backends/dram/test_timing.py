@@ -1,4 +1,7 @@
 import io
+import re
+import warnings
+from pathlib import Path
 
 import numpy as np
 import pytest
@@ -47,6 +50,51 @@ def test_bandwidth_and_energy_match_dramsim3(name, channels):
     tolerance = 0.05 if name in STREAMING else 0.15
     assert size / ns == pytest.approx(bandwidths[channels - 1], rel=tolerance)
     assert (dynamic + 580 * channels * ns) / size == pytest.approx(energy, rel=tolerance)
+
+
+def test_a_read_turns_the_bus_round_for_a_write_in_two_clocks():
+    dram = Dram(DramConfig(channels=1), ONE_CLOCK_A_CYCLE)
+    read = dram.transfer([[0, 64]], 0)
+    assert dram.transfer([[256, 64]], 0, write=True) == read + 2 + 4
+
+
+@pytest.mark.parametrize(
+    ("name", "dramsim3"),
+    [("reads", 24.4), ("writes", 24.4), ("mixed by 64 B", 22.4), ("random", 11.4)],
+)
+def test_one_bank_group_has_the_bandwidth_of_dramsim3(name, dramsim3):
+    (bursts, write), *_ = (STREAMING | SCATTERED)[name]
+    config = DramConfig(channels=1, bank_groups=1, banks_per_group=16)
+    ns = Dram(config).transfer(np.stack([64 * bursts, np.full_like(bursts, 64)], axis=1), 0, write)
+    assert 64 * len(bursts) / ns == pytest.approx(dramsim3, rel=0.03)
+    assert config.sustained_bytes_per_ns == pytest.approx(24.4, rel=0.01)
+
+
+@pytest.mark.parametrize("channels", [1, 2, 4])
+def test_the_documented_address_mapping_is_the_models(channels):
+    """Each bit of an address gives a hit, another bank or a conflict, as its field says."""
+    page = (Path(__file__).parents[3] / "docs" / "dram.md").read_text()
+    fields = re.findall("..", re.search(r"address_mapping = (\w+)", page)[1])
+    widths = {"ch": channels.bit_length() - 1, "ra": 0, "bg": 2, "ba": 2, "co": 7, "ro": 16}
+    bits = [field for field in reversed(fields) for _ in range(widths[field])]
+    assert len(fields) == len(widths)
+    for bit, field in enumerate(bits):
+        other, config = 64 << bit, DramConfig(channels=channels)
+        dram = Dram(config, ONE_CLOCK_A_CYCLE)
+        dram.transfer([[0, 64]], 0)
+        latency = dram.transfer([[other, 64]], 1000) - 1000
+        assert latency == {"co": 26, "ro": 70}.get(field, 48), field
+        if field != "ro":
+            both = dram.transfer([[0, 64], [other, 64]], 2000) - 2000
+            assert both - 26 == {"ch": 0, "bg": config.tccd_s}.get(field, config.tccd_l), field
+
+
+@pytest.mark.parametrize(("channels", "warned"), [(1, 0), (3, 1), (4, 0), (8, 1)])
+def test_a_trace_that_dramsim3_cannot_follow_gets_a_warning(channels, warned):
+    with warnings.catch_warnings(record=True, action="always") as caught:
+        Dram(DramConfig(channels=channels))
+        Dram(DramConfig(channels=channels), trace=io.StringIO())
+    assert ["1, 2 or 4" in str(each.message) for each in caught] == [True] * warned
 
 
 def test_latencies_of_a_closed_bank_a_hit_and_a_conflict():
