@@ -22,7 +22,7 @@ _MEDIAN = 1  # Its place among three quartiles.
 _QUANTIZE_DYNAMIC = """
 import sys
 from onnxruntime.quantization import QuantType, quantize_dynamic
-quantize_dynamic(*sys.argv[1:], weight_type=QuantType.QInt8)
+quantize_dynamic(*sys.argv[1:], per_channel=True, weight_type=QuantType.QInt8)
 """
 
 Contenders = Mapping[str, Path | goboc.Contender]

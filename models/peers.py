@@ -1,8 +1,6 @@
 """What people use in place of goboc: ONNX Runtime's own quantizers."""
 
-import logging
-from collections.abc import Iterator
-from contextlib import contextmanager
+import platform
 from pathlib import Path
 from typing import Any
 
@@ -10,6 +8,7 @@ import onnx
 
 from models import zoo
 from models.cache import build_once
+from models.optimizer import optimize, quiet
 
 PEERS = ("int8", "int8-optimized", "4bit")
 _INT4_OPSET, _INT4_IR_VERSION = 21, 10
@@ -23,17 +22,39 @@ def peer_path(name: str, peer: str) -> Path:
         "int8-optimized": lambda target: _optimize_int8(source, target, zoo.config(name)),
         "4bit": lambda target: quantize_4bit(source, target),
     }[peer]
-    return build_once(source.with_name(f"{peer}.onnx"), build)
+    return build_once(source.with_name(f"{peer_label(peer)}.onnx"), build)
+
+
+def peer_label(peer: str) -> str:
+    """The peer with its settings on this CPU, by which its files and results are cached."""
+    if not peer.startswith("int8"):
+        return peer
+    return f"{peer}-per-channel{'-reduced' * needs_reduced_range()}"
+
+
+def needs_reduced_range() -> bool:
+    """Without VNNI, x86 sums pairs of 8-bit products in 16 bits, which 8-bit weights overflow."""
+    if platform.machine().lower() not in ("x86_64", "amd64"):
+        return False
+    cpus = Path("/proc/cpuinfo")
+    return not (cpus.exists() and {"avx_vnni", "avx512_vnni"} & set(cpus.read_text().split()))
 
 
 def quantize_int8(source: Path, target: Path) -> None:
-    """`quantize_dynamic` with signed weights, its fastest form on x86."""
+    """`quantize_dynamic` at its best: signed weights, the fastest on x86, scaled by channel."""
     from onnxruntime.quantization import QuantType, quantize_dynamic
 
     # Shape inference stops at the optimizer's fused ops, so name the type of what follows them.
     options = {"DefaultTensorType": onnx.TensorProto.FLOAT}
-    with _quiet():
-        quantize_dynamic(source, target, weight_type=QuantType.QInt8, extra_options=options)
+    with quiet():
+        quantize_dynamic(
+            source,
+            target,
+            per_channel=True,
+            reduce_range=needs_reduced_range(),
+            weight_type=QuantType.QInt8,
+            extra_options=options,
+        )
 
 
 def quantize_4bit(source: Path, target: Path) -> None:
@@ -45,7 +66,7 @@ def quantize_4bit(source: Path, target: Path) -> None:
     if next(each.version for each in model.opset_import if not each.domain) < _INT4_OPSET:
         model = onnx.version_converter.convert_version(model, _INT4_OPSET)
         model.ir_version = max(model.ir_version, _INT4_IR_VERSION)
-    with _quiet():
+    with quiet():
         quantizer = MatMulNBitsQuantizer(
             model,
             block_size=128,
@@ -57,31 +78,8 @@ def quantize_4bit(source: Path, target: Path) -> None:
     onnx.save(quantizer.model.model, target)
 
 
-def optimize(source: Path, target: Path, config: dict[str, Any]) -> None:
-    """Rewrite a BERT-like model to the runtime's fused ops."""
-    from onnxruntime.transformers.optimizer import optimize_model
-
-    with _quiet():
-        optimized = optimize_model(
-            str(source),
-            model_type="bert",
-            num_heads=config["num_attention_heads"],
-            hidden_size=config["hidden_size"],
-        )
-        optimized.save_model_to_file(str(target))
-
-
 def _optimize_int8(source: Path, target: Path, config: dict[str, Any]) -> None:
     optimized = target.with_name("optimized.onnx")
     optimize(source, optimized, config)
     quantize_int8(optimized, target)
     optimized.unlink()
-
-
-@contextmanager
-def _quiet() -> Iterator[None]:
-    logging.disable(logging.WARNING)
-    try:
-        yield
-    finally:
-        logging.disable(logging.NOTSET)

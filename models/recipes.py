@@ -15,6 +15,7 @@ class Recipe:
         architecture: the `transformers` class that loads it.
         inputs, outputs: the graph's, named as `transformers` names them.
         exporter: PyTorch's `torchscript` or `dynamo` exporter, or `hub` for a published export.
+        checkpoint: the repository of the PyTorch weights, if `repository` has only an export.
         optimized_from: another recipe, whose file `onnxruntime.transformers.optimizer` rewrites.
     """
 
@@ -26,6 +27,7 @@ class Recipe:
     exporter: Literal["torchscript", "dynamo", "hub"] = "torchscript"
     attention: Literal["eager", "sdpa"] = "eager"
     float16: bool = False
+    checkpoint: str | None = None
     optimized_from: str | None = None
 
 
@@ -40,7 +42,21 @@ _SQUAD = Recipe(
 )
 
 RECIPES = {
-    "minilm": replace(_BERT, repository="Xenova/all-MiniLM-L6-v2", exporter="hub"),
+    "minilm": replace(
+        _BERT,
+        repository="Xenova/all-MiniLM-L6-v2",
+        exporter="hub",
+        checkpoint="sentence-transformers/all-MiniLM-L6-v2",
+    ),
+    "minilm-multilingual": replace(
+        _BERT, repository="sentence-transformers/paraphrase-multilingual-MiniLM-L12-v2"
+    ),
+    "minilm-reranker": replace(
+        _BERT,
+        repository="cross-encoder/ms-marco-MiniLM-L6-v2",
+        architecture=_CLASSIFIER,
+        outputs=("logits",),
+    ),
     "bert": _BERT,
     "bert-sdpa": replace(_BERT, attention="sdpa"),
     "bert-dynamo": replace(_BERT, exporter="dynamo"),

@@ -11,6 +11,7 @@ from huggingface_hub import hf_hub_download
 from tokenizers import Tokenizer
 
 from models.cache import build_once, cache_folder
+from models.optimizer import optimize
 from models.recipes import RECIPES, Recipe
 
 
@@ -39,8 +40,6 @@ def _build(name: str, recipe: Recipe, target: Path) -> None:
         for file in ("config.json", "tokenizer.json"):
             shutil.copyfile(hf_hub_download(recipe.repository, file), target.with_name(file))
     elif recipe.optimized_from:
-        from models.peers import optimize
-
         source = model_path(recipe.optimized_from)
         optimize(source, target, config(name))
         for sibling in source.parent.glob("*.json"):

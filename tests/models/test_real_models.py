@@ -29,6 +29,8 @@ FUSED = {
     **dict.fromkeys(("bert", "bert-sdpa", "bert-dynamo", "bert-dynamo-sdpa"), post_norm(12)),
     **dict.fromkeys(("bert-optimized", "roberta", "xlm-roberta"), post_norm(12)),
     **dict.fromkeys(("minilm", "distilbert", "distilbert-sst2", "distilbert-squad"), post_norm(6)),
+    "minilm-multilingual": post_norm(12),
+    "minilm-reranker": post_norm(6),
     **{name: {} for name in ("bert-float16", "distilbert-squad-float16", "t5-decoder")},
     "gpt2": {"GoboLinearNorm": 1},
     "t5-encoder": {"GoboAttention": 6},
