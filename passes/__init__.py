@@ -1,1 +1,1 @@
-"""Graph passes, one to a file, and the analyses they share. The graph is valid between any two."""
+"""Graph passes by stage, and the analyses that they share. The graph is valid between any two."""

@@ -8,7 +8,7 @@ from functools import partial
 import numpy as np
 import onnx_ir as ir
 
-from goboc.passes.builder import is_standard
+from goboc.core.graphs import is_standard
 
 _MAX_STEPS = 64
 _MAX_ARGUMENT_ELEMENTS = 1024  # Of a shape, or a list of axes.

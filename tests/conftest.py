@@ -6,15 +6,24 @@ import shutil
 from dataclasses import dataclass
 from pathlib import Path
 
+import onnx_ir as ir
 import pytest
 from hypothesis import settings
 
 from goboc.cli import program
+from tests.checked_passes import checked
 
 MINILM = "Xenova/all-MiniLM-L6-v2"
 
 settings.register_profile("seeded", derandomize=True, deadline=None, database=None)
 settings.load_profile("seeded")
+
+
+@pytest.fixture(scope="session", autouse=True)
+def checked_passes():
+    with pytest.MonkeyPatch.context() as patch:
+        patch.setattr(ir.passes.PassBase, "__call__", checked(ir.passes.PassBase.__call__))
+        yield
 
 
 @dataclass(frozen=True)

@@ -1,12 +1,14 @@
 """Replace the `ai.gobo` ops by MatMul, Add and Gather on weights made of standard ONNX."""
 
+import numpy as np
 import onnx_ir as ir
-from onnx_ir.passes.common import InlinePass, NameFixPass, RemoveUnusedOpsetsPass
+from onnx_ir.passes.common import InlinePass, RemoveUnusedOpsetsPass
 
 from goboc.backends.containers import decode_container, find_containers
-from goboc.backends.onnx.packed import WeightBuilder
+from goboc.backends.onnx.packed import Packer
 from goboc.core import ops
-from goboc.core.graphs import value_names
+from goboc.core.builder import Builder
+from goboc.core.graphs import UniqueNamesPass, optional_input, required_input
 from goboc.core.ops.inlining import inline_fused
 from goboc.core.progress import Progress, silent
 
@@ -17,67 +19,52 @@ def lower_to_plain(model: ir.Model, weights: str = "packed", progress: Progress 
     """Change `model` in place. `weights` is "packed", about as small as before, or "float"."""
     blobs = find_containers(model)
     inline_fused(model)
-    names = value_names(model.graph)
-    builders: dict[ir.Graph, WeightBuilder] = {}
+    build = Builder(model)
+    packers = {graph: Packer(build) for graph in model.graphs() if weights == "packed"}
     for done, blob in enumerate(blobs, 1):
         graph = blob.graph
         assert isinstance(graph, ir.Graph)
-        builder = builders.setdefault(graph, WeightBuilder(graph, names))
-        _replace_users(blob, builder, weights)
+        _replace_users(blob, build.at_end_of(graph), packers.get(graph))
         graph.initializers.pop(str(blob.name))
         progress("rewriting weights", done, len(blobs))
-    for graph, builder in builders.items():
-        graph.insert_before(graph[0], builder.nodes)
+    model.graph.sort()
     ops.add_functions(model)
     InlinePass()(model)
     RemoveUnusedOpsetsPass()(model)
-    NameFixPass()(model)
+    UniqueNamesPass()(model)
 
 
 def _needs_transpose(node: ir.Node) -> bool:
     return node.op_type == ops.MATMUL and not ops.is_transposed(node)
 
 
-def _replace_users(blob: ir.Value, builder: WeightBuilder, form: str) -> None:
+def _replace_users(blob: ir.Value, build: Builder, packer: Packer | None) -> None:
     """Store the weight the way round that its users read it, or once if they disagree."""
     name, users = str(blob.name), list(blob.consumers())
     turned = all(map(_needs_transpose, users))
     tensor = decode_container(blob, transposed=turned)
-    if form == "packed":
-        stored = builder.packed(name, tensor)
+    if packer:
+        stored = packer.packed(name, tensor)
     else:
-        stored = builder.constant(f"{name}/float", tensor.dequantize())
+        stored = build.initializer(f"{name}/float", np.ascontiguousarray(tensor.dequantize()))
     dtype = ir.DataType.from_numpy(tensor.centroids.dtype)
-    for node in users:
-        weight = stored
-        if _needs_transpose(node) and not turned:
-            weight = builder.op(name, "Transpose", weight, perm=[1, 0])
+    # Beside the weight, and not in a user's subgraph, where a runtime would not fold them.
+    forms = [_as_read_by(node, build, stored, dtype, turned) for node in users]
+    for node, weight in zip(users, forms, strict=True):
+        build.before(node)
         if node.op_type == ops.GATHER:
-            _replace(node, _gather(node, weight, dtype))
-            continue
-        if (wanted := node.attributes.get_int("dtype", dtype)) != dtype:
-            weight = builder.op(name, "Cast", weight, to=wanted)
-        _replace(node, _matmul(node, weight))
+            axis = int(ops.is_transposed(node))
+            rows = build.op("Gather", weight, required_input(node, 1), axis=axis, heir=True)
+            build.replace([build.cast(rows, dtype, ir.DataType.FLOAT)])
+        else:
+            y = build.op("MatMul", required_input(node, 0), weight, heir=True)
+            bias = optional_input(node, 2)
+            build.replace([y if bias is None else build.op("Add", y, bias)])
 
 
-def _gather(node: ir.Node, weight: ir.Value, dtype: ir.DataType) -> list[ir.Node]:
-    axis = int(ops.is_transposed(node))
-    gather = ir.node("Gather", [weight, node.inputs[1]], {"axis": axis}, name=node.name)
-    if dtype == ir.DataType.FLOAT:
-        return [gather]
-    return [gather, ir.node("Cast", gather.outputs, {"to": int(ir.DataType.FLOAT)})]
-
-
-def _matmul(node: ir.Node, weight: ir.Value) -> list[ir.Node]:
-    x, _, bias = (*node.inputs, None)[:3]
-    product = ir.node("MatMul", [x, weight], name=node.name)
-    if bias is None:
-        return [product]
-    return [product, ir.node("Add", [product.outputs[0], bias])]
-
-
-def _replace(node: ir.Node, nodes: list[ir.Node]) -> None:
-    assert node.graph is not None
-    ir.convenience.replace_nodes_and_values(
-        node.graph, node, [node], nodes, node.outputs, nodes[-1].outputs
-    )
+def _as_read_by(
+    node: ir.Node, build: Builder, weight: ir.Value, dtype: ir.DataType, turned: bool
+) -> ir.Value:
+    if _needs_transpose(node) and not turned:
+        weight = build.swap_last_axes(weight)
+    return build.cast(weight, dtype, ir.DataType(node.attributes.get_int("dtype", dtype)))

@@ -11,50 +11,36 @@ from typing import Any
 import numpy as np
 import onnx_ir as ir
 
-from goboc.core.graphs import unused_name
+from goboc.core.builder import Builder
 from goboc.core.quant.tensor import QuantizedTensor
 
 
-class WeightBuilder:
-    """Collects the nodes and initializers that make the weights of one graph."""
+class Packer:
+    """Writes the weights of one graph, which share their tables of digits."""
 
-    def __init__(self, graph: ir.Graph, names: set[str | None]) -> None:
-        self.nodes: list[ir.Node] = []
-        self._graph = graph
-        self._names = names
+    def __init__(self, build: Builder) -> None:
+        self._build = build
         self._digit_tables: dict[tuple[int, int], ir.Value] = {}
-
-    def constant(self, name: str, array: np.ndarray) -> ir.Value:
-        name = self._unused(name)
-        value = ir.val(name, const_value=ir.tensor(np.ascontiguousarray(array), name=name))
-        self._graph.register_initializer(value)
-        return value
-
-    def op(self, name: str, op_type: str, *inputs: ir.Value, **attributes: Any) -> ir.Value:
-        name = self._unused(f"{name}/{op_type}")
-        self.nodes.append(ir.node(op_type, inputs, attributes, name=name))
-        self.nodes[-1].outputs[0].name = name
-        return self.nodes[-1].outputs[0]
 
     def packed(self, name: str, tensor: QuantizedTensor) -> ir.Value:
         """The value that equals `tensor.dequantize()`."""
         size = tensor.indexes.size
         per_code = 4 if tensor.bits <= 3 else 2
         codes = _join(tensor.indexes.ravel(), tensor.bits, per_code)
-        centroids = self.constant(f"{name}/centroids", tensor.centroids)
-        table = self.op(name, "Gather", centroids, self._digits(tensor.bits, per_code))
-        weights = self.op(name, "Gather", table, self._codes(name, codes, tensor.bits * per_code))
+        centroids = self._build.initializer(f"{name}/centroids", tensor.centroids)
+        table = self._op(name, "Gather", centroids, self._digits(tensor.bits, per_code))
+        weights = self._op(name, "Gather", table, self._codes(name, codes, tensor.bits * per_code))
         weights = self._flat(name, weights, len(codes) * per_code, size)
         if len(tensor.outlier_positions):
             positions = tensor.outlier_positions.astype(np.int32 if size < 2**31 else np.int64)
-            weights = self.op(
+            weights = self._op(
                 name,
                 "ScatterElements",
                 weights,
-                self.constant(f"{name}/outlier_positions", positions),
-                self.constant(f"{name}/outlier_values", tensor.outlier_values),
+                self._build.initializer(f"{name}/outlier_positions", positions),
+                self._build.initializer(f"{name}/outlier_values", tensor.outlier_values),
             )
-        return self.op(name, "Reshape", weights, self._integers(name, *tensor.shape))
+        return self._op(name, "Reshape", weights, self._integers(name, *tensor.shape))
 
     def _codes(self, name: str, codes: np.ndarray, width: int) -> ir.Value:
         low = self._widened(f"{name}/low", codes.astype(np.uint8))
@@ -62,10 +48,12 @@ class WeightBuilder:
             return low
         per_byte = 8 // (width - 8)
         packed = _join(codes >> 8, width - 8, per_byte).astype(np.uint8)
-        byte = self.constant(f"{name}/byte", np.array([256], np.int32))
-        shifted = self.op(name, "Mul", self._digits(width - 8, per_byte), byte)
-        high = self.op(name, "Gather", shifted, self._widened(f"{name}/high", packed))
-        return self.op(name, "Add", low, self._flat(name, high, len(packed) * per_byte, len(codes)))
+        byte = self._build.initializer(f"{name}/byte", np.array([256], np.int32))
+        shifted = self._op(name, "Mul", self._digits(width - 8, per_byte), byte)
+        high = self._op(name, "Gather", shifted, self._widened(f"{name}/high", packed))
+        return self._op(
+            name, "Add", low, self._flat(name, high, len(packed) * per_byte, len(codes))
+        )
 
     def _digits(self, bits: int, count: int) -> ir.Value:
         """int32 [numbers, count]: the digits of `bits` bits of every number, lowest first."""
@@ -76,21 +64,21 @@ class WeightBuilder:
         return self._digit_tables[bits, count]
 
     def _flat(self, name: str, value: ir.Value, size: int, keep: int) -> ir.Value:
-        flat = self.op(name, "Reshape", value, self._integers(name, size))
+        flat = self._op(name, "Reshape", value, self._integers(name, size))
         if keep == size:
             return flat
-        return self.op(name, "Slice", flat, self._integers(name, 0), self._integers(name, keep))
+        return self._op(name, "Slice", flat, self._integers(name, 0), self._integers(name, keep))
 
     def _widened(self, name: str, array: np.ndarray) -> ir.Value:
-        return self.op(name, "Cast", self.constant(name, array), to=int(ir.DataType.INT32))
+        return self._op(
+            name, "Cast", self._build.initializer(name, array), to=int(ir.DataType.INT32)
+        )
 
     def _integers(self, name: str, *values: int) -> ir.Value:
-        return self.constant(f"{name}/sizes", np.array(values, np.int64))
+        return self._build.initializer(f"{name}/sizes", np.array(values, np.int64))
 
-    def _unused(self, name: str) -> str:
-        name = unused_name(name, self._names)
-        self._names.add(name)
-        return name
+    def _op(self, name: str, op_type: str, *inputs: ir.Value, **attributes: Any) -> ir.Value:
+        return self._build.op(op_type, *inputs, name=f"{name}/{op_type}", **attributes)
 
 
 def _join(digits: np.ndarray, bits: int, count: int) -> np.ndarray:

@@ -15,10 +15,10 @@ from goboc.core.drift import OutputDrift
 from goboc.core.errors import DataError, GobocError, ModelError, option
 from goboc.core.examples import GENERATED, Feeds
 from goboc.core.generated_inputs import generate_inputs
+from goboc.core.graphs import is_standard
 from goboc.core.io.models import ModelSource, load_model
 from goboc.core.progress import Progress
 from goboc.core.sessions import LoadError, RunError, TimeLimitError
-from goboc.passes.builder import is_standard
 from goboc.passes.prepare.upgrade_opset import TARGET_OPSET, upgrade_error
 
 if TYPE_CHECKING:

@@ -30,6 +30,7 @@ from goboc.compiler.reference import Reference, require_memory
 from goboc.compiler.result import Calibration, CompileResult
 from goboc.core import display, drift, ops
 from goboc.core.errors import ModelError, OutputError, option
+from goboc.core.graphs import UniqueNamesPass
 from goboc.core.io.atomic import check_file
 from goboc.core.io.model_writer import MAX_FILE_BYTES, model_bytes, to_proto
 from goboc.core.io.models import (
@@ -45,17 +46,14 @@ from goboc.core.quant.quantizer import quantize
 from goboc.core.sessions import LoadError
 from goboc.data.reading import read_examples
 from goboc.data.splitting import Data, can_calibrate, split_examples
+from goboc.passes.cleanup import NormalizeGraphPass, StripAnnotationsPass, remove_unused
 from goboc.passes.fusion import fuse
 from goboc.passes.prepare.detect_quantized import require_float_model
 from goboc.passes.prepare.expand import ExpandOpsPass
 from goboc.passes.prepare.fold_weight_queries import FoldWeightQueriesPass
 from goboc.passes.prepare.infer_shapes import InferShapesPass
 from goboc.passes.prepare.inline_functions import InlineFunctionsPass
-from goboc.passes.prepare.normalize_graph import NormalizeGraphPass
 from goboc.passes.prepare.upgrade_opset import UpgradeOpsetPass
-from goboc.passes.remove_unused import remove_unused
-from goboc.passes.strip_annotations import StripAnnotationsPass
-from goboc.passes.unique_names import UniqueNamesPass
 from goboc.passes.weights.find_weights import Survey, find_weights
 from goboc.passes.weights.fold_bias import FoldBiasPass
 from goboc.passes.weights.plan_bits import (

@@ -8,9 +8,9 @@ import onnx_ir as ir
 
 from goboc.core import ops
 from goboc.core.examples import Feeds, real_positions, real_rows
+from goboc.core.graphs import is_standard, optional_input
 from goboc.core.progress import Progress, silent
 from goboc.core.quant import container
-from goboc.passes.builder import is_standard, optional_input
 from goboc.passes.calibration.grid import Grid, to_tensor
 from goboc.passes.calibration.layers import (
     Fit,

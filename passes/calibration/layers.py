@@ -9,8 +9,8 @@ import onnx_ir as ir
 
 from goboc.core import ops
 from goboc.core.errors import DataError
+from goboc.core.graphs import optional_input, required_input
 from goboc.core.quant import container
-from goboc.passes.builder import optional_input, required_input
 from goboc.passes.constants import stored_tensor
 from goboc.passes.weights.weight import weight_of
 

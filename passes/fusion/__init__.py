@@ -3,12 +3,13 @@
 import onnx_ir as ir
 
 from goboc.passes.fusion.fuse_attention import FuseAttentionPass
-from goboc.passes.fusion.fuse_feed_forward import FuseFeedForwardPass
-from goboc.passes.fusion.fuse_layer_norm import FuseLayerNormPass
-from goboc.passes.fusion.share_work import ShareWorkPass
-from goboc.passes.fusion.shorten_sizes import ShortenSizesPass
-from goboc.passes.fusion.skip_identities import SkipIdentitiesPass
-from goboc.passes.fusion.unflatten_linear import UnflattenLinearPass
+from goboc.passes.fusion.fuse_dense import FuseFeedForwardPass, FuseLayerNormPass
+from goboc.passes.fusion.simplify import (
+    ShareWorkPass,
+    ShortenSizesPass,
+    SkipIdentitiesPass,
+    UnflattenLinearPass,
+)
 
 
 def fuse(model: ir.Model) -> None:

@@ -1,7 +1,7 @@
 """Fuse self-attention: three projections, the head split, mask, softmax and the head merge.
 
 The match starts at a Softmax. The logical axes are B (batch), S (queries), T (keys), H (heads)
-and D (width of a head); any reshapes and transposes may lie between the products, so long as
+and D (width of a head); any reshapes and transposes may lie between the matmuls, so long as
 they put those axes where attention needs them.
 """
 
@@ -14,11 +14,11 @@ import numpy as np
 import onnx_ir as ir
 
 from goboc.core import ops
+from goboc.core.builder import Builder
 from goboc.core.ops.fused_bodies import MAX_HEADS
-from goboc.passes.fusion.editing import Editor, require_private
-from goboc.passes.fusion.masks import Mask, MaskBuilder, describe_fill, describe_mask
+from goboc.passes.fusion.masks import Mask, MaskWriter, describe_fill, describe_mask
 from goboc.passes.fusion.patterns import Linear, either_order, first_match, linear, pair, scaled
-from goboc.passes.fusion.rewrite import RewritePass
+from goboc.passes.fusion.rewrite import RewritePass, or_zeros, replace_with_op, require_private
 from goboc.passes.symbolic.dims import Shape
 from goboc.passes.symbolic.facts import Facts, UnknownError, attribute, kind, operand, require
 from goboc.passes.symbolic.layouts import RESHAPES, Layout
@@ -29,18 +29,22 @@ _MAX_MASKS = 4
 
 
 class FuseAttentionPass(RewritePass):
-    """softmax(scale · Q Kᵀ + mask) · V over heads, with Q, K and V from one x  →  GoboAttention"""
+    """softmax(scale · Q Kᵀ + mask) · V over heads, with Q, K and V from one x  →  GoboAttention
+
+    Valid when the layouts prove that the axes are where the op has them, the softmax runs over the
+    keys, no mask enlarges the scores, and nothing else reads a value inside the pattern.
+    """
 
     anchors = ("Softmax",)
 
     def call(self, model: ir.Model) -> ir.passes.PassResult:
-        self._masks = MaskBuilder()
+        self._masks = MaskWriter()
         return super().call(model)
 
-    def rewrite(self, node: ir.Node, facts: Facts, editor: Editor) -> None:
+    def rewrite(self, node: ir.Node, facts: Facts, build: Builder) -> None:
         scores = _scores(facts, operand(node, 0), _MAX_MASKS)
         last_axis = len(scores.layout.axes) - 1
-        default_axis = -1 if editor.graph.opset_imports[""] >= 13 else 1
+        default_axis = -1 if build.opset >= 13 else 1
         require(attribute(node, "axis", default_axis) in (-1, last_axis))
         scores.layout.matrices("S", "T")
 
@@ -53,13 +57,15 @@ class FuseAttentionPass(RewritePass):
         require(value.scale == 1)
         end = _merged(facts, mixing.outputs[0], probabilities.stacked(stack, "S", "D"))
         sources = [mask.source for mask in scores.masks if mask.source is not None]
-        require_private([layer.product for layer in layers], end, sources)
+        require_private([layer.matmul for layer in layers], end, sources)
 
         inputs = [layers[0].x, *(layer.blob for layer in layers)]
-        inputs += [editor.vector(layer.bias, layer.rows) for layer in layers]
-        inputs.append(self._masks.build(editor, scores.masks))
+        inputs += [or_zeros(build, layer.bias, layer.rows) for layer in layers]
+        inputs.append(self._masks.total(build, scores.masks))
         attributes = {"heads": scores.layout.sizes["H"], "scale": scores.scale}
-        editor.fuse(facts, end, ops.ATTENTION, inputs, **attributes, nan_to_zero=int(nan_to_zero))
+        replace_with_op(
+            build, facts, end, ops.ATTENTION, inputs, **attributes, nan_to_zero=int(nan_to_zero)
+        )
 
 
 @dataclass(frozen=True)
@@ -112,7 +118,7 @@ def _scores(facts: Facts, value: ir.Value, masks_left: int) -> _Scores:
     if (node := value.producer()) is None:
         raise UnknownError
     if kind(node) == "MatMul":
-        return _product(facts, value)
+        return _raw_scores(facts, value)
     if kind(node) in ("Add", "Where"):
         require(masks_left)
         return _masked(facts, node, masks_left - 1)
@@ -125,7 +131,7 @@ def _scores(facts: Facts, value: ir.Value, masks_left: int) -> _Scores:
     return _Scores(inner.query, inner.key, inner.scale * factor, inner.layout)
 
 
-def _product(facts: Facts, value: ir.Value) -> _Scores:
+def _raw_scores(facts: Facts, value: ir.Value) -> _Scores:
     left, right = pair(value, "MatMul")
     query, key = _Projection.of(facts, left), _Projection.of(facts, right)
     shape, (*_, width) = facts.shape(query.layer.x), facts.shape(left)

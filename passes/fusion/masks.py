@@ -8,11 +8,12 @@ broadcasting does the rest. A value that cannot be read that way is its own sour
 
 from collections.abc import Iterable
 from dataclasses import dataclass
+from typing import Any
 
 import numpy as np
 import onnx_ir as ir
 
-from goboc.passes.fusion.editing import Editor
+from goboc.core.builder import Builder
 from goboc.passes.fusion.positions import AxisMap, gathered_axes, moved_axes, require_never_negative
 from goboc.passes.symbolic.facts import Facts, UnknownError, attribute, kind, operand, require
 
@@ -141,29 +142,29 @@ class _Reader:
         return self.read(table, depth).moved(moves)
 
 
-class MaskBuilder:
+class MaskWriter:
     """Writes the nodes of each distinct mask once."""
 
     def __init__(self) -> None:
         self._built: dict[object, ir.Value] = {}
 
-    def build(self, editor: Editor, masks: Iterable[Mask]) -> ir.Value:
+    def total(self, build: Builder, masks: Iterable[Mask]) -> ir.Value:
         """The sum of `masks`."""
         total: _Formula = _Number(np.float32(0), np.dtype(np.float32))
         for number, mask in enumerate(masks):
             if mask not in self._built:
-                value, axes = self._formula(editor, mask.formula), mask.new_axes()
-                self._built[mask] = editor.unsqueeze(value, axes) if axes else value
+                value, axes = self._formula(build, mask.formula), mask.new_axes()
+                self._built[mask] = build.with_axes("Unsqueeze", value, axes) if axes else value
             total = _Step("Add", (total, self._built[mask])) if number else self._built[mask]
-        return self._formula(editor, total)
+        return self._formula(build, total)
 
-    def _formula(self, editor: Editor, formula: _Formula) -> ir.Value:
+    def _formula(self, build: Builder, formula: _Formula) -> ir.Value:
         if isinstance(formula, ir.Value):
             return formula
         if isinstance(formula, _Number):
-            return editor.constant(np.asarray(formula.value))
+            return build.constant(np.asarray(formula.value))
         if formula not in self._built:
-            arguments = [self._formula(editor, argument) for argument in formula.arguments]
-            attributes = {} if formula.to is None else {"to": formula.to}
-            self._built[formula] = editor.add(formula.op_type, *arguments, domain="", **attributes)
+            arguments = [self._formula(build, argument) for argument in formula.arguments]
+            attributes: dict[str, Any] = {} if formula.to is None else {"to": formula.to}
+            self._built[formula] = build.op(formula.op_type, *arguments, **attributes)
         return self._built[formula]

@@ -11,7 +11,7 @@ from typing import TypeVar
 import onnx_ir as ir
 
 from goboc.core import ops
-from goboc.passes.builder import optional_input
+from goboc.core.graphs import optional_input
 from goboc.passes.symbolic.facts import (
     Facts,
     UnknownError,
@@ -29,14 +29,14 @@ Match = TypeVar("Match")
 
 @dataclass(frozen=True)
 class Linear:
-    """x · Wᵀ + bias in float32. `product` is the GoboMatMul's output."""
+    """x · Wᵀ + bias in float32. `matmul` is the GoboMatMul's output."""
 
     x: ir.Value
     blob: ir.Value
     bias: ir.Value | None
     rows: int
     columns: int
-    product: ir.Value
+    matmul: ir.Value
 
 
 @dataclass(frozen=True)
@@ -87,10 +87,10 @@ def require_vector(facts: Facts, value: ir.Value | None, length: int) -> None:
 def linear(facts: Facts, value: ir.Value) -> Linear:
     if kind(value.producer()) == "Add":
         return first_match(lambda terms: _biased(facts, *terms), either_order(value, "Add"))
-    return _product(facts, value)
+    return _matmul(facts, value)
 
 
-def _product(facts: Facts, value: ir.Value) -> Linear:
+def _matmul(facts: Facts, value: ir.Value) -> Linear:
     node = made_by(value, f"{ops.DOMAIN}.{ops.MATMUL}")
     require(attribute(node, "dtype") == ir.DataType.FLOAT and not ops.is_transposed(node))
     header, bias = blob_header(operand(node, 1)), optional_input(node, 2)
@@ -99,7 +99,7 @@ def _product(facts: Facts, value: ir.Value) -> Linear:
 
 
 def _biased(facts: Facts, value: ir.Value, bias: ir.Value) -> Linear:
-    layer = _product(facts, value)
+    layer = _matmul(facts, value)
     require(layer.bias is None)
     require_vector(facts, bias, layer.rows)
     return replace(layer, bias=bias)

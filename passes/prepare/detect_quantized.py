@@ -4,11 +4,10 @@ import onnx_ir as ir
 
 from goboc.core import ops
 from goboc.core.errors import ModelError
-from goboc.core.graphs import all_nodes
-from goboc.passes.builder import optional_input
+from goboc.core.graphs import all_nodes, optional_input
 from goboc.passes.constants import trace_constant
 
-_INTEGER_PRODUCTS = {
+_INTEGER_MATMULS = {
     "ConvInteger",
     "DynamicQuantizeMatMul",
     "GatherBlockQuantized",
@@ -45,4 +44,4 @@ def _is_quantized(node: ir.Node) -> bool:
     if node.op_type in ("QuantizeLinear", "DequantizeLinear"):  # Of a weight, not an activation.
         constant = trace_constant(optional_input(node, 0))
         return constant is not None and len(constant.shape) > 1
-    return node.op_type in _INTEGER_PRODUCTS
+    return node.op_type in _INTEGER_MATMULS

@@ -5,20 +5,24 @@ import math
 import numpy as np
 import onnx_ir as ir
 
-from goboc.passes.builder import Builder, is_standard, optional_input
+from goboc.core.builder import Builder
+from goboc.core.graphs import is_standard, optional_input
 from goboc.passes.constants import trace_constant
 from goboc.passes.weights.weight import MIN_ELEMENTS
 
 
 class FoldWeightQueriesPass(ir.passes.InPlacePass):
-    """Shape and Size become constants, and CastLike becomes Cast."""
+    """Shape and Size become constants, and CastLike becomes Cast.
+
+    A weight's shape and type are fixed, even where its values could be fed as an input.
+    """
 
     def call(self, model: ir.Model) -> ir.passes.PassResult:
-        modified = False
+        build, modified = Builder(model), False
         for node in list(model.graph.all_nodes()):
             if not is_standard(node, "Shape", "Size", "CastLike"):
                 continue
-            build = Builder(model, node)
+            build.before(node)
             answer = _cast(build, node) if node.op_type == "CastLike" else _measure(build, node)
             if answer is not None:
                 build.replace([answer])
@@ -35,10 +39,9 @@ def _measure(build: Builder, node: ir.Node) -> ir.Value | None:
     shape = _weight_shape(optional_input(node, 0))
     if shape is None:
         return None
-    if node.op_type == "Size":
-        return build.constant(np.array(math.prod(shape), np.int64))
     start, end = node.attributes.get_int("start"), node.attributes.get_int("end")
-    return build.constant(list(shape[start:end]))
+    answer = math.prod(shape) if node.op_type == "Size" else shape[start:end]
+    return build.op("Constant", value=ir.Tensor(np.array(answer, np.int64)))
 
 
 def _cast(build: Builder, node: ir.Node) -> ir.Value | None:

@@ -12,7 +12,10 @@ INFERRED = "goboc.inferred"
 
 
 class InferShapesPass(ir.passes.InPlacePass):
-    """What the model declares stays as it is. Needs values' names to be unique in the model."""
+    """Annotates the values that have no shape. What the model declares stays as it is.
+
+    Results come back by name, so the names must be unique in the whole model.
+    """
 
     def call(self, model: ir.Model) -> ir.passes.PassResult:
         try:

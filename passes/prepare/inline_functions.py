@@ -11,6 +11,11 @@ MAX_INLINED_NODES = 1_000_000
 
 
 class InlineFunctionsPass(ir.passes.InPlacePass):
+    """Replaces each call by the function's body, which is what ONNX defines the call to be.
+
+    The inlined nodes remember their callers' names, which patterns of weights can then match.
+    """
+
     def call(self, model: ir.Model) -> ir.passes.PassResult:
         if not model.functions:
             return ir.passes.PassResult(model, modified=False)

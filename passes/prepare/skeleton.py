@@ -8,6 +8,7 @@ import onnx_ir as ir
 from goboc.core.io.stored_tensors import map_tensors
 
 _MAX_INLINE_BYTES = 1024  # Shape inference reads the small tensors.
+_IN_MEMORY = "#"  # ONNX's checker looks for no file at a location that starts with this.
 
 
 class Skeleton:
@@ -31,11 +32,11 @@ class Skeleton:
         if tensor.dtype == ir.DataType.STRING or tensor.nbytes <= _MAX_INLINE_BYTES:
             return tensor
         self._tensors.append(tensor)
-        number, name = str(len(self._tensors) - 1), tensor.name or ""
+        number, name = f"{_IN_MEMORY}{len(self._tensors) - 1}", tensor.name or ""
         shape = ir.Shape(tensor.shape.numpy())
         return ir.ExternalTensor(number, None, None, tensor.dtype, shape=shape, name=name)
 
     def _original(self, tensor: ir.TensorProtocol) -> ir.TensorProtocol:
         if not isinstance(tensor, ir.ExternalTensor):
             return tensor
-        return self._tensors[int(os.fspath(tensor.location))]
+        return self._tensors[int(os.fspath(tensor.location).removeprefix(_IN_MEMORY))]

@@ -5,7 +5,7 @@ import onnx.version_converter
 import onnx_ir as ir
 
 from goboc.core.errors import ModelError, root_cause
-from goboc.passes.builder import is_standard
+from goboc.core.graphs import is_standard
 from goboc.passes.prepare.skeleton import Skeleton
 
 OLDEST_OPSET = 7
@@ -13,7 +13,10 @@ TARGET_OPSET = 11
 
 
 class UpgradeOpsetPass(ir.passes.InPlacePass):
-    """Newer opsets are left alone. The caller should check that the model still agrees."""
+    """Runs ONNX's version converter on a model below opset 11, and leaves newer ones alone.
+
+    The converter is not always right, so the caller should check that the outputs still agree.
+    """
 
     def call(self, model: ir.Model) -> ir.passes.PassResult:
         opset = model.opset_imports.setdefault("", TARGET_OPSET)

@@ -6,7 +6,7 @@ from typing import Any
 import numpy as np
 import onnx_ir as ir
 
-from goboc.passes.builder import optional_input
+from goboc.core.graphs import optional_input
 from goboc.passes.symbolic.dims import Dim, Shape
 
 

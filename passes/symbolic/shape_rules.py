@@ -5,8 +5,8 @@ from collections.abc import Callable
 import onnx_ir as ir
 
 from goboc.core import ops
+from goboc.core.graphs import optional_input
 from goboc.core.quant.container import Header, read_header
-from goboc.passes.builder import optional_input
 from goboc.passes.symbolic.dims import Dim, Shape, broadcast, capped, product, quotient, symbol
 from goboc.passes.symbolic.facts import Facts, UnknownError, attribute, operand, operands, require
 

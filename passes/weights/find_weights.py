@@ -7,10 +7,10 @@ from dataclasses import dataclass
 
 import onnx_ir as ir
 
+from goboc.core.graphs import is_standard, optional_input
 from goboc.core.io.stored_tensors import FLOAT_TYPES
 from goboc.core.quant.container import encoded_size
 from goboc.core.quant.tensor import MAX_BITS
-from goboc.passes.builder import is_standard, optional_input
 from goboc.passes.constants import Constant, stored_tensor, trace_constant
 from goboc.passes.prepare.expand import is_expandable
 from goboc.passes.weights.merge_weights import merge_uses

@@ -1,4 +1,4 @@
-"""Choose each weight's width."""
+"""Choose each weight's bit width."""
 
 import difflib
 from collections.abc import Iterable, Mapping
@@ -17,7 +17,7 @@ KEPT_ON_REQUEST = "was set to float"
 
 
 def plan_bits(survey: Survey, bits: int, embedding_bits: int, widths: Mapping[str, Width]) -> Plan:
-    """The default widths, except where a pattern of `widths` matches."""
+    """The default bit widths, except where a pattern of `widths` matches."""
     defaults: Plan = {
         weight: max(bits * weight.is_multiplied, embedding_bits * weight.is_embedding)
         for weight in survey.weights

@@ -6,31 +6,31 @@ import numpy as np
 import onnx_ir as ir
 
 from goboc.core import ops
-from goboc.passes.builder import (
-    END,
-    Builder,
-    add_initializer,
-    optional_input,
-    rank_of,
-    required_input,
-)
+from goboc.core.builder import END, Builder
+from goboc.core.graphs import UniqueNamesPass, optional_input, rank_of, required_input
+from goboc.passes.cleanup import remove_unused
 from goboc.passes.constants import trace_constant
-from goboc.passes.remove_unused import remove_unused
 from goboc.passes.weights.weight import Use, Weight, attach_weight
 
 
 class RewriteWeightsPass(ir.passes.InPlacePass):
-    """Each blob becomes an initializer with its weight's name. Biases stay separate Adds."""
+    """MatMul and Gemm of a weight  →  GoboMatMul;  Gather of a table  →  GoboGather
+
+    The ops compute x · Wᵀ and W[indices] on the decoded weight. Transposes, casts and factors
+    around them make up every other form. Each blob becomes an initializer with its weight's name.
+    Biases stay separate Adds.
+    """
 
     def __init__(self, blobs: Mapping[Weight, np.ndarray]) -> None:
         super().__init__()
         self._blobs = blobs
 
     def call(self, model: ir.Model) -> ir.passes.PassResult:
-        placed = {weight: self._place(model, weight) for weight in self._blobs}
+        build = Builder(model)
+        placed = {weight: self._place(build, model, weight) for weight in self._blobs}
         for weight, blob in placed.items():
             for use in weight.uses:
-                build = Builder(model, use.node)
+                build.before(use.node)
                 build.replace([_REWRITES[use.node.op_type](build, use, blob)])
         sources = {s for weight in placed for use in weight.uses for s in use.constant.sources}
         for value in sources.intersection(model.graph.inputs):
@@ -40,19 +40,22 @@ class RewriteWeightsPass(ir.passes.InPlacePass):
             # The float tensor held this name until now.
             if blob.graph is not None and weight.name not in blob.graph.initializers:
                 blob.name = weight.name
+        if placed:
+            UniqueNamesPass()(model)  # A node's result may have had the name, too.
+            model.opset_imports[ops.DOMAIN] = ops.VERSION
         return ir.passes.PassResult(model, modified=bool(placed))
 
-    def _place(self, model: ir.Model, weight: Weight) -> ir.Value:
+    def _place(self, build: Builder, model: ir.Model, weight: Weight) -> ir.Value:
         """In the graph that reads it, where a runtime treats it as constant, if that is one."""
         graphs = {use.node.graph for use in weight.uses}
         graph = graphs.pop() if len(graphs) == 1 else model.graph
         assert isinstance(graph, ir.Graph)
-        blob = add_initializer(graph, weight.name, ir.Tensor(self._blobs[weight]))
+        blob = build.at_end_of(graph).initializer(weight.name, self._blobs[weight])
         attach_weight(blob, weight)
         return blob
 
 
-def _product(build: Builder, use: Use, x: ir.Value, blob: ir.Value) -> ir.Value:
+def _gobo_matmul(build: Builder, use: Use, x: ir.Value, blob: ir.Value) -> ir.Value:
     """x·Wᵀ. Types that the op lacks go through float32."""
     dtype = use.constant.dtype
     inner = dtype if dtype == ir.DataType.FLOAT16 else ir.DataType.FLOAT
@@ -64,7 +67,7 @@ def _product(build: Builder, use: Use, x: ir.Value, blob: ir.Value) -> ir.Value:
 
 def _matmul(build: Builder, use: Use, blob: ir.Value) -> ir.Value:
     x = required_input(use.node, 1 - use.operand)
-    y = _product(build, use, x, blob) if use.operand else _left_product(build, use, x, blob)
+    y = _gobo_matmul(build, use, x, blob) if use.operand else _left_matmul(build, use, x, blob)
     # Leading dimensions of one lift the result to the weight's rank, less one for a vector x.
     leading, rank = len(use.constant.shape) - 2, rank_of(x)
     if not leading:
@@ -76,13 +79,15 @@ def _matmul(build: Builder, use: Use, blob: ir.Value) -> ir.Value:
     return build.with_axes("Unsqueeze", y, list(range(missing))) if missing > 0 else y
 
 
-def _left_product(build: Builder, use: Use, x: ir.Value, blob: ir.Value) -> ir.Value:
+def _left_matmul(build: Builder, use: Use, x: ir.Value, blob: ir.Value) -> ir.Value:
     """W·x = (xᵀ·Wᵀ)ᵀ"""
     rank = rank_of(x)
     if rank == 1:
-        return _product(build, use, x, blob)
+        return _gobo_matmul(build, use, x, blob)
     if rank is not None:
-        return build.swap_last_axes(_product(build, use, build.swap_last_axes(x, rank), blob), rank)
+        return build.swap_last_axes(
+            _gobo_matmul(build, use, build.swap_last_axes(x, rank), blob), rank
+        )
     # x is [*batch, inputs, width], or a vector, for which both `batch` and `width` are empty.
     outputs, inputs = use.constant.shape[-2:]
     shape = build.op("Shape", x)
@@ -91,7 +96,7 @@ def _left_product(build: Builder, use: Use, x: ir.Value, blob: ir.Value) -> ir.V
     count = build.op("ReduceProd", build.op("Concat", [1], batch, axis=0))
     width_or_one = build.op("Slice", build.op("Concat", width, [1], axis=0), [0], [1])
     stack = build.swap_last_axes(build.reshape(x, count, [inputs], width_or_one), 3)
-    y = build.swap_last_axes(_product(build, use, stack, blob), 3)
+    y = build.swap_last_axes(_gobo_matmul(build, use, stack, blob), 3)
     return build.reshape(y, batch, [outputs], width)
 
 
@@ -100,7 +105,9 @@ def _gemm(build: Builder, use: Use, blob: ir.Value) -> ir.Value:
     attributes, dtype = use.node.attributes, use.constant.dtype
     x = required_input(use.node, 1 - use.operand)
     flipped = bool(attributes.get_int("transA" if use.operand else "transB", 0))
-    y = _product(build, use, build.swap_last_axes(x) if flipped == bool(use.operand) else x, blob)
+    y = _gobo_matmul(
+        build, use, build.swap_last_axes(x) if flipped == bool(use.operand) else x, blob
+    )
     result = use.node.outputs[0].shape or ir.Shape([None, None])
     y.shape = result.copy() if use.operand else ir.Shape(list(result)[::-1])
     y = y if use.operand else build.swap_last_axes(y)

@@ -8,7 +8,6 @@ from dataclasses import dataclass, field
 import networkx as nx
 import numpy as np
 import onnx_ir as ir
-from onnx_ir.passes.common import NameFixPass
 
 from goboc.backends.accel.lowering.host_models import (
     HostModels,
@@ -27,6 +26,7 @@ from goboc.core.generated_inputs import (
     required_inputs,
     size_options,
 )
+from goboc.core.graphs import UniqueNamesPass
 from goboc.core.io.model_writer import MAX_FILE_BYTES, model_bytes, to_proto
 from goboc.core.io.models import ModelSource, load_model
 from goboc.core.ops.inlining import inline_fused
@@ -140,7 +140,7 @@ def _leave_biases_to_the_host(model: ir.Model) -> None:
             ir.convenience.replace_nodes_and_values(
                 model.graph, node, [node], [product, add], node.outputs, add.outputs
             )
-    NameFixPass()(model)
+    UniqueNamesPass()(model)
 
 
 @dataclass

@@ -163,7 +163,7 @@ class _Decoder:
         codes_in_lane = _Integers(op, 8) // together
         code_range = self.powers[together * bits]
         first_bit = codes_in_lane.count_up().reshape(-1, 1) * together * bits
-        # Each code lies within three bytes, which one product joins into a word.
+        # Each code lies within three bytes, which one matmul joins into a word.
         byte = bits.count_up() - first_bit // 8 + 7
         joiner = _Integers(op, [0] * 7 + [1, 2**8, 2**16] + [0] * 4)[byte]
         words = op.MatMul(joiner.narrow(), op.Cast(planes, to=_INT32))

@@ -4,10 +4,10 @@ import functools
 from typing import Any
 
 import onnx_ir as ir
-from onnx_ir.passes.common import NameFixPass
 
 from goboc.core import ops
 from goboc.core.errors import ModelError
+from goboc.core.graphs import UniqueNamesPass
 
 _FUSED = ops.ATTENTION, ops.LINEAR_NORM, ops.FEED_FORWARD, ops.FEED_FORWARD_NORM
 
@@ -24,7 +24,7 @@ def inline_fused(model: ir.Model) -> ir.Model:
         attributes = tuple((name, attribute.value) for name, attribute in node.attributes.items())
         _inline(node, _body(node.op_type, model.opset_imports[""], attributes))
     if fused:
-        NameFixPass()(model)
+        UniqueNamesPass()(model)
         ops.add_functions(model)
     return model
 

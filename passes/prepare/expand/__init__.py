@@ -1,14 +1,14 @@
-"""Take apart the ops that hide a weight's product, or hide a layer from fusion.
+"""Take apart the ops that hide a weight's matmul, or hide a layer from fusion.
 
 Each expansion writes standard nodes and returns the values that stand for the old node's outputs,
-or returns None to leave a node alone.
+or returns None, before it writes any, to leave a node alone.
 """
 
 from collections.abc import Callable, Sequence
 
 import onnx_ir as ir
 
-from goboc.passes.builder import Builder
+from goboc.core.builder import Builder
 from goboc.passes.prepare.expand import attention, layers, matmuls
 
 _RUNTIME = "com.microsoft"
@@ -33,13 +33,16 @@ def is_expandable(node: ir.Node) -> bool:
 
 
 class ExpandOpsPass(ir.passes.InPlacePass):
+    """Writes the runtime's fused ops, and an Einsum that is a linear layer, in standard ops.
+
+    Each expansion follows the runtime's CPU kernel, which the tests compare it with. A node with
+    an attribute or an output that its expansion does not cover stays as it is.
+    """
+
     def call(self, model: ir.Model) -> ir.passes.PassResult:
-        modified = False
+        build, modified = Builder(model), False
         for node in list(filter(is_expandable, model.graph.all_nodes())):
-            build = Builder(model, node)
-            if outputs := _EXPANSIONS[node.domain, node.op_type](build, node):
+            if outputs := _EXPANSIONS[node.domain, node.op_type](build.before(node), node):
                 build.replace(outputs)
                 modified = True
-            else:
-                build.abandon()
         return ir.passes.PassResult(model, modified=modified)

@@ -7,7 +7,8 @@ from collections.abc import Sequence
 import numpy as np
 import onnx_ir as ir
 
-from goboc.passes.builder import END, Builder, optional_input, rank_of, required_input, wants_output
+from goboc.core.builder import END, Builder
+from goboc.core.graphs import optional_input, rank_of, required_input, wants_output
 from goboc.passes.constants import trace_constant
 
 _DEFAULT_FILTER = -10000.0

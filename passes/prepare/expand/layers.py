@@ -9,8 +9,9 @@ from collections.abc import Sequence
 import numpy as np
 import onnx_ir as ir
 
+from goboc.core.builder import Builder
+from goboc.core.graphs import optional_input, required_input, wants_output
 from goboc.core.ops.fused_bodies import LAYER_NORM_OPSET
-from goboc.passes.builder import Builder, optional_input, required_input, wants_output
 from goboc.passes.constants import trace_constant
 
 _FUSED_EPSILON, _PLAIN_EPSILON = 1e-12, 1e-5
@@ -46,8 +47,8 @@ def skip_layer_norm(build: Builder, node: ir.Node) -> Sequence[ir.Value | None] 
     beta, bias, dtype = optional_input(node, 3), optional_input(node, 4), _float_type(x, gamma)
     if dtype is None or wants_output(node, 1) or wants_output(node, 2):
         return None
-    # The optimizer may put the product that the bias belongs to on either side.
-    if _is_product(skip) and not _is_product(x):
+    # The optimizer may put the matmul that the bias belongs to on either side.
+    if _is_matmul(skip) and not _is_matmul(x):
         x, skip = skip, x
     total = build.op("Add", x if bias is None else build.op("Add", x, bias), skip)
     epsilon = node.attributes.get_float("epsilon", _FUSED_EPSILON)
@@ -90,7 +91,7 @@ def _float_type(*values: ir.Value | None) -> ir.DataType | None:
     return next((value.dtype for value in known if value.dtype is not None), None)
 
 
-def _is_product(value: ir.Value) -> bool:
+def _is_matmul(value: ir.Value) -> bool:
     node = value.producer()
     return node is not None and node.op_type == "MatMul"
 

@@ -1,4 +1,4 @@
-"""Products with a constant matrix that are written as something other than MatMul or Gemm."""
+"""Matmuls with a constant matrix that are written as something other than MatMul or Gemm."""
 
 import math
 import re
@@ -6,7 +6,8 @@ from collections.abc import Sequence
 
 import onnx_ir as ir
 
-from goboc.passes.builder import Builder, optional_input, rank_of, required_input
+from goboc.core.builder import Builder
+from goboc.core.graphs import optional_input, rank_of, required_input
 from goboc.passes.constants import Constant, trace_constant
 from goboc.passes.weights.weight import MIN_ELEMENTS
 
@@ -23,19 +24,15 @@ def fused_matmul(build: Builder, node: ir.Node) -> Sequence[ir.Value] | None:
     attributes, weight = node.attributes, _large_constant(node, 1) or _large_constant(node, 0)
     if weight is None or any(attributes.get_int(f"transBatch{side}", 0) for side in "AB"):
         return None
-    operands = []
-    for index, side in enumerate("AB"):
-        operand = required_input(node, index)
-        constant = trace_constant(operand)
-        rank = len(constant.shape) if constant else rank_of(operand)
-        if not attributes.get_int(f"trans{side}", 0) or rank == 1:
-            operands.append(operand)
-        elif rank:
-            operands.append(build.swap_last_axes(operand, rank))
-        else:
-            return None
-    product = build.op("MatMul", *operands, heir=True)
-    return [build.scale(product, attributes.get_float("alpha", 1.0), weight.dtype)]
+    operands = [required_input(node, index) for index in (0, 1)]
+    ranks = [len(known.shape) if (known := trace_constant(x)) else rank_of(x) for x in operands]
+    turned = [at for at in (0, 1) if attributes.get_int(f"trans{'AB'[at]}", 0) and ranks[at] != 1]
+    if not all(ranks[at] for at in turned):
+        return None
+    for at in turned:
+        operands[at] = build.swap_last_axes(operands[at], ranks[at] or 0)
+    matmul = build.op("MatMul", *operands, heir=True)
+    return [build.scale(matmul, attributes.get_float("alpha", 1.0), weight.dtype)]
 
 
 def fused_gemm(build: Builder, node: ir.Node) -> Sequence[ir.Value] | None:

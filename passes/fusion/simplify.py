@@ -1,0 +1,124 @@
+"""Small rewrites that show a layer to fusion, and that thin out the nodes left after it."""
+
+from collections.abc import Hashable
+
+import numpy as np
+import onnx_ir as ir
+
+from goboc.core import ops
+from goboc.core.builder import Builder
+from goboc.passes.fusion.patterns import made_by
+from goboc.passes.fusion.rewrite import RewritePass, replace_with_op
+from goboc.passes.symbolic.facts import Facts, UnknownError, kind, operand, operands, require
+from goboc.passes.symbolic.shape_rules import SHAPE_RULES
+
+# Dropout may be random. The ops of other domains are left as they are.
+_PURE = {name for name in SHAPE_RULES if "." not in name} - {"Dropout"}
+_SIZE_TYPE = ir.DataType.INT64
+
+
+class SkipIdentitiesPass(RewritePass):
+    """Identity(x)  →  x, unless it is one of the graph's outputs.
+
+    TorchScript stores equal parameters once, behind such nodes, where no pattern would see them.
+    """
+
+    anchors = ("Identity",)
+
+    def rewrite(self, node: ir.Node, facts: Facts, build: Builder) -> None:
+        require(not node.outputs[0].is_graph_output())
+        node.outputs[0].replace_all_uses_with(operand(node, 0))
+
+
+class UnflattenLinearPass(RewritePass):
+    """Reshape(GoboMatMul(Reshape(x, [-1, inputs])), [..., outputs])  →  GoboMatMul(x)
+
+    Some exporters flatten a linear layer's input to write it as a Gemm. A matmul treats each row
+    alone, so the reshapes cancel if the first keeps the last axis and the second restores the rest.
+    """
+
+    anchors = ("Reshape",)
+
+    def rewrite(self, node: ir.Node, facts: Facts, build: Builder) -> None:
+        flat_result, end = operand(node, 0), node.outputs[0]
+        matmul = made_by(flat_result, f"{ops.DOMAIN}.{ops.MATMUL}")
+        require(len(flat_result.uses()) == 1 and not flat_result.is_graph_output())
+        flat, *parameters = operands(matmul)
+        x = operand(made_by(flat, "Reshape", "Flatten"), 0)
+        before = facts.shape(x)
+        require(before and facts.shape(flat)[-1:] == before[-1:])
+        require(facts.shape(end) == (*before[:-1], facts.shape(flat_result)[-1]))
+        attributes = {name: attribute.value for name, attribute in matmul.attributes.items()}
+        replace_with_op(build, facts, end, ops.MATMUL, [x, *parameters], **attributes)
+
+
+class ShareWorkPass(RewritePass):
+    """Replace a value by an earlier one that is always equal to it.
+
+    That is so of a Reshape or Expand to the same shape, of two int64 tensors of the same symbolic
+    sizes, and of one deterministic op on the same inputs. Each size and mask is then computed once:
+    at one token, even a Shape node's dispatch counts.
+    """
+
+    anchors = (*_PURE, "Constant", "Shape")
+    # Exports often give one name to sizes that differ, and here that would go unnoticed.
+    trusting = False
+
+    def call(self, model: ir.Model) -> ir.passes.PassResult:
+        self._first: dict[Hashable, ir.Value] = {}
+        return super().call(model)
+
+    def rewrite(self, node: ir.Node, facts: Facts, build: Builder) -> None:
+        require(len(node.outputs) == 1)
+        (value,) = node.outputs
+        if _moves_nothing(facts, node):
+            equal = operand(node, 0)
+        else:
+            equal = self._first.setdefault(_identity(facts, node), value)
+        require(equal is not value and not value.is_graph_output())
+        value.replace_all_uses_with(equal)
+
+
+def _moves_nothing(facts: Facts, node: ir.Node) -> bool:
+    if kind(node) not in ("Expand", "Reshape"):
+        return False
+    shape = facts.shapes.get(node.outputs[0])
+    return shape is not None and shape == facts.shapes.get(operand(node, 0))
+
+
+def _identity(facts: Facts, node: ir.Node) -> Hashable:
+    """What two nodes have in common only if they give the same tensor."""
+    (value,) = node.outputs
+    if (content := facts.contents.get(value)) is not None:
+        if kind(node) == "Constant":
+            return content.dtype, content.shape, content.tobytes()
+        if _is_size(node):
+            return content.shape, tuple(facts.dims(value))
+    plain = (ir.AttributeType.INT, ir.AttributeType.INTS, ir.AttributeType.FLOAT)
+    if any(attribute.type not in plain for attribute in node.attributes.values()):
+        raise UnknownError
+    attributes = frozenset((name, str(each.value)) for name, each in node.attributes.items())
+    return node.op_type, tuple(node.inputs), attributes
+
+
+def _is_size(node: ir.Node) -> bool:
+    """Whether the node gives int64, as sizes are. The same numbers in int32 are another tensor."""
+    return kind(node) == "Shape" or node.outputs[0].dtype == _SIZE_TYPE
+
+
+class ShortenSizesPass(RewritePass):
+    """Unsqueeze(Gather(Shape(x), i))  →  Gather(Shape(x), [i])
+
+    Gather's result has the shape of its indexes, so one node does the work of two.
+    """
+
+    anchors = ("Unsqueeze",)
+
+    def rewrite(self, node: ir.Node, facts: Facts, build: Builder) -> None:
+        (old,), gather = node.outputs, made_by(operand(node, 0), "Gather")
+        shape, index = operand(gather, 0), facts.constant(operand(gather, 1))
+        made_by(shape, "Shape")
+        require(facts.shape(old) == (1,) and index.ndim == 0)
+        require(len(gather.outputs[0].uses()) == 1 and not old.is_graph_output())
+        new = build.op("Gather", shape, build.constant(index.reshape(1).astype(np.int64)))
+        old.replace_all_uses_with(new)
