@@ -19,7 +19,7 @@ from goboc.core.ops.fused_bodies import MAX_HEADS
 from goboc.passes.fusion.masks import Mask, MaskWriter, describe_fill, describe_mask
 from goboc.passes.fusion.patterns import Linear, either_order, first_match, linear, pair, scaled
 from goboc.passes.fusion.rewrite import RewritePass, or_zeros, replace_with_op, require_private
-from goboc.passes.symbolic.dims import Shape
+from goboc.passes.symbolic.dims import Shape, broadcast
 from goboc.passes.symbolic.facts import Facts, UnknownError, attribute, kind, operand, require
 from goboc.passes.symbolic.layouts import RESHAPES, Layout
 
@@ -156,11 +156,7 @@ def _raw_scores(facts: Facts, value: ir.Value) -> _Scores:
 def _masked(facts: Facts, node: ir.Node, masks_left: int) -> _Scores:
     def join(inner: _Scores, mask: Mask, shape: Shape) -> _Scores:
         require(inner.layout.is_("B H S T"))
-        # The mask must not enlarge the scores. Two free sizes often differ in name alone, so they
-        # pass: should the mask then turn out to be larger, the kernel refuses it.
-        require(len(shape) <= 4)
-        for name, size in zip("TSHB", reversed(shape), strict=False):
-            require(size == 1 or inner.layout.sizes[name] != 1)
+        _require_fit(facts, mask, shape, inner.layout)
         return _Scores(inner.query, inner.key, inner.scale, inner.layout, (*inner.masks, mask))
 
     def added(terms: tuple[ir.Value, ir.Value]) -> _Scores:
@@ -174,6 +170,25 @@ def _masked(facts: Facts, node: ir.Node, masks_left: int) -> _Scores:
         raise UnknownError
     inner = _scores(facts, operand(node, 2), masks_left=0)
     return join(inner, describe_fill(facts, condition, np.float32(fill)), facts.shape(condition))
+
+
+def _require_fit(facts: Facts, mask: Mask, shape: Shape, scores: Layout) -> None:
+    """Require that a mask of `shape` does not enlarge the scores, or that the kernel would notice.
+
+    Two free sizes often differ in name alone, so the sizes of the mask's source pass: should it
+    turn out to be larger, the kernel refuses it. Those that Expand adds never reach the kernel.
+    """
+    require(len(shape) <= 4)
+    source = () if mask.source is None else facts.shape(mask.source)
+    checked = {place: source[axis] for axis, place in mask.axes}
+    for place, name in zip(range(-1, -len(shape) - 1, -1), "TSHB", strict=False):
+        size, own = shape[place], scores.sizes[name]
+        require(size == 1 or own != 1)
+        require(name != "B" or not isinstance(size, int) or size in (1, own))
+        # More keys than V has, or other heads, are an error in the float model too.
+        if name in "SB":
+            known = broadcast((own,), (checked.get(place, 1),))
+            require(broadcast(known, (size,)) == known)
 
 
 def _to_matmul(facts: Facts, value: ir.Value, layout: Layout) -> tuple[ir.Node, Layout, bool]:

@@ -14,7 +14,6 @@ from goboc.passes.symbolic.shape_rules import SHAPE_RULES
 
 # Dropout may be random. The ops of other domains are left as they are.
 _PURE = {name for name in SHAPE_RULES if "." not in name} - {"Dropout"}
-_SIZE_TYPE = ir.DataType.INT64
 
 
 class SkipIdentitiesPass(RewritePass):
@@ -92,18 +91,13 @@ def _identity(facts: Facts, node: ir.Node) -> Hashable:
     if (content := facts.contents.get(value)) is not None:
         if kind(node) == "Constant":
             return content.dtype, content.shape, content.tobytes()
-        if _is_size(node):
+        if facts.types[value] == np.int64:  # The same sizes in int32 are another tensor.
             return content.shape, tuple(facts.dims(value))
     plain = (ir.AttributeType.INT, ir.AttributeType.INTS, ir.AttributeType.FLOAT)
     if any(attribute.type not in plain for attribute in node.attributes.values()):
         raise UnknownError
     attributes = frozenset((name, str(each.value)) for name, each in node.attributes.items())
     return node.op_type, tuple(node.inputs), attributes
-
-
-def _is_size(node: ir.Node) -> bool:
-    """Whether the node gives int64, as sizes are. The same numbers in int32 are another tensor."""
-    return kind(node) == "Shape" or node.outputs[0].dtype == _SIZE_TYPE
 
 
 class ShortenSizesPass(RewritePass):

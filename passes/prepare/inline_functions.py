@@ -4,10 +4,11 @@ import onnx_ir as ir
 from onnx_ir.passes.common import InlinePass
 
 from goboc.core.errors import ModelError, root_cause
-from goboc.core.graphs import all_nodes
+from goboc.core.graphs import all_nodes, is_used
 from goboc.passes.weights.names import CALLER_KEY
 
 MAX_INLINED_NODES = 1_000_000
+_OMITTED_KEY = "goboc.omitted"  # On a node: the indexes of the outputs that it leaves out.
 
 
 class InlineFunctionsPass(ir.passes.InPlacePass):
@@ -24,6 +25,7 @@ class InlineFunctionsPass(ir.passes.InPlacePass):
         for node in all_nodes(model):
             if node.op_identifier() in model.functions and node.name:
                 node.metadata_props[CALLER_KEY] = f"{node.name}/{node.op_type}"
+            _note_omitted_outputs(model, node)
         try:
             if _inlined_size(model, model.graph, {}) > MAX_INLINED_NODES:
                 raise ValueError(f"they come to over {MAX_INLINED_NODES:,} nodes")
@@ -33,7 +35,21 @@ class InlineFunctionsPass(ir.passes.InPlacePass):
         except (ValueError, RuntimeError, KeyError) as error:
             raise _refusal(root_cause(error)) from error
         model.functions.clear()
+        for node in model.graph.all_nodes():
+            for index in node.metadata_props.pop(_OMITTED_KEY, "").split():
+                if not is_used(output := node.outputs[int(index)]):
+                    output.name = ""
         return ir.passes.PassResult(model, modified=True)
+
+
+def _note_omitted_outputs(model: ir.Model, node: ir.Node) -> None:
+    """The inliner names a body's omitted outputs, and hands a call's empty name to its body."""
+    if node.op_identifier() not in model.functions:
+        if omitted := [str(at) for at, output in enumerate(node.outputs) if not output.name]:
+            node.metadata_props[_OMITTED_KEY] = " ".join(omitted)
+        return
+    for output in node.outputs:
+        output.name = output.name or None
 
 
 def _refusal(cause: str) -> ModelError:

@@ -44,11 +44,12 @@ def attribute(node: ir.Node, name: str, default: Any = None) -> Any:
 class Facts:
     """Shapes, and the contents of small tensors. Each reader raises `UnknownError` or succeeds.
 
-    A content that holds symbolic sizes is an array of objects.
+    A content that holds symbolic sizes is an array of objects. `types` has every content's own.
     """
 
     shapes: dict[ir.Value, Shape] = field(default_factory=dict)
     contents: dict[ir.Value, np.ndarray] = field(default_factory=dict)
+    types: dict[ir.Value, np.dtype] = field(default_factory=dict)
 
     def shape(self, value: ir.Value) -> Shape:
         require(value in self.shapes)

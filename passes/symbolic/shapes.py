@@ -10,8 +10,8 @@ import numpy as np
 import onnx_ir as ir
 
 from goboc.passes.symbolic.content_rules import CONTENT_RULES
-from goboc.passes.symbolic.dims import Dim, Shape, symbol
-from goboc.passes.symbolic.facts import Facts, UnknownError, kind
+from goboc.passes.symbolic.dims import Dim, Product, Shape, symbol
+from goboc.passes.symbolic.facts import Facts, UnknownError, attribute, kind, operand
 from goboc.passes.symbolic.shape_rules import SHAPE_RULES
 
 # Contents are followed only in tensors that could be a shape or a scalar.
@@ -50,7 +50,9 @@ def _fit_to_scores(facts: Facts, node: ir.Node, scores: set[ir.Value]) -> None:
         kind(node) in ("Add", "Div", "Mul", "Where") and len(found := scores & {*node.inputs}) == 1
     ):
         sizes = zip(facts.shapes[found.pop()], shape, strict=True)
-        facts.shapes[output] = tuple(both if own == 1 else own for own, both in sizes)
+        batch, *rest = (both if own == 1 else own for own, both in sizes)
+        # A mask for a fixed number of examples does enlarge the scores of a single one.
+        facts.shapes[output] = (shape[0] if isinstance(shape[0], int) else batch, *rest)
         scores.add(output)
 
 
@@ -72,7 +74,7 @@ def _add_constant(facts: Facts, value: ir.Value) -> bool:
         return False
     facts.shapes[value] = tuple(tensor.shape.numpy())
     if tensor.size <= MAX_CONTENT and tensor.dtype != ir.DataType.STRING:
-        facts.contents[value] = tensor.numpy()
+        facts.contents[value], facts.types[value] = tensor.numpy(), tensor.dtype.numpy()
     return True
 
 
@@ -83,9 +85,12 @@ def _add_node(facts: Facts, node: ir.Node) -> None:
     if content_rule := CONTENT_RULES.get(kind(node)):
         try:
             with np.errstate(all="raise"):
-                content = _settle(content_rule(facts, node))
+                content = np.asarray(content_rule(facts, node))
+                dtype = _content_type(facts, node, content)
+                content = _settle(content, dtype)
             if content.size <= MAX_CONTENT:
                 facts.contents[output], facts.shapes[output] = content, content.shape
+                facts.types[output] = dtype
                 return
         except failures:
             pass
@@ -97,9 +102,18 @@ def _add_node(facts: Facts, node: ir.Node) -> None:
                 facts.shapes[value] = tuple(symbol() for _ in value.shape)
 
 
-def _settle(content: object) -> np.ndarray:
-    """An array of objects that holds no symbol becomes one of int64."""
-    array = np.asarray(content)
-    if array.dtype == object and all(isinstance(item, int) for item in array.flat):
-        return array.astype(np.int64)
-    return array
+def _content_type(facts: Facts, node: ir.Node, content: np.ndarray) -> np.dtype:
+    """ONNX's type for the result. NumPy's is `object` wherever a size took part, and may widen."""
+    if kind(node) == "Shape":
+        return np.dtype(np.int64)
+    if kind(node) == "Cast":
+        return ir.DataType(attribute(node, "to")).numpy()
+    if kind(node) in ("ConstantOfShape", "Equal"):
+        return content.dtype
+    return facts.types[operand(node, 1 if kind(node) == "Where" else 0)]
+
+
+def _settle(content: np.ndarray, dtype: np.dtype) -> np.ndarray:
+    """Only a content that holds a symbol stays an array of objects."""
+    has_symbols = any(isinstance(item, Product) for item in content.flat)
+    return content if has_symbols else content.astype(dtype)

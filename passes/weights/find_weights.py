@@ -35,7 +35,7 @@ def find_weights(model: ir.Model) -> Survey:
     uses = []
     for use in candidates:
         if reason := _unsupported(use):
-            reasons |= dict.fromkeys(use.constant.sources, reason)
+            reasons |= {source: _as_read(source, use, reason) for source in use.constant.sources}
         else:
             uses.append(use)
     # A blob beside a float copy that must stay would only add bytes and error.
@@ -87,6 +87,16 @@ def _unsupported(use: Use) -> str | None:
     if _is_thin(use):
         return "is too thin to gain from packing"
     return None
+
+
+def _as_read(source: ir.Value, use: Use, reason: str) -> str:
+    """`reason` is true of the matrix that `use` reads, perhaps a part or a view of `source`."""
+    tensor, shape = stored_tensor(source), use.constant.shape
+    assert tensor is not None
+    if sorted(tensor.shape.numpy()) == sorted(shape):
+        return reason
+    form = "in a part of" if tensor.size > math.prod(shape) else "with"
+    return f"is read {form} shape {list(shape)}, which {reason}"
 
 
 def _is_thin(use: Use) -> bool:

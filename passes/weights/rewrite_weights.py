@@ -41,8 +41,8 @@ class RewriteWeightsPass(ir.passes.InPlacePass):
             if blob.graph is not None and weight.name not in blob.graph.initializers:
                 blob.name = weight.name
         if placed:
-            UniqueNamesPass()(model)  # A node's result may have had the name, too.
             model.opset_imports[ops.DOMAIN] = ops.VERSION
+            UniqueNamesPass()(model)  # A node's result may have had the name, too.
         return ir.passes.PassResult(model, modified=bool(placed))
 
     def _place(self, build: Builder, model: ir.Model, weight: Weight) -> ir.Value:

@@ -7,7 +7,7 @@ from collections.abc import Sequence
 import numpy as np
 import onnx_ir as ir
 
-from goboc.core.builder import END, Builder
+from goboc.core.builder import Builder
 from goboc.core.graphs import optional_input, rank_of, required_input, wants_output
 from goboc.passes.constants import trace_constant
 
@@ -92,14 +92,30 @@ def _visible_keys(
     mask64 = build.op("Cast", mask, to=int(ir.DataType.INT64))
     if rank_of(mask) != 1:
         visible = build.op("Greater", mask64, np.array(0, np.int64))
+        if rank_of(mask) == 2 and not _has_a_column_for_each_key(mask, *counted):
+            # The runtime ignores a mask of one column, in whose fill the scores would be lost.
+            is_ignored = build.op("Equal", build.dimension(mask, 1), np.array(1, np.int64))
+            visible = build.op("Or", visible, is_ignored)
         return build.with_axes("Unsqueeze", visible, [1, 2] if rank_of(mask) == 2 else [1])
-    # Each row's end, and then each row's start if the vector is twice as long as the batch.
+    # Each row's end, and then each row's start if the vector is just twice as long as the batch.
+    # One of 3 · batch + 2 values goes on with offsets that only the GPU kernels read.
     batch = build.op("Slice", build.op("Shape", x), [0], [1])
+    twice = build.op("Add", batch, batch)
+    has_starts = build.op("Equal", build.op("Shape", mask), twice)
     padded = build.op("Concat", mask64, build.op("Expand", [0], batch), axis=0)
+    starts = build.op("Where", has_starts, build.op("Slice", padded, batch, twice), [0])
     ends, starts = (
-        build.with_axes("Unsqueeze", build.op("Slice", vector, [0], batch), [1, 2, 3])
-        for vector in (padded, build.op("Slice", padded, batch, [END]))
+        build.with_axes("Unsqueeze", vector, [1, 2, 3])
+        for vector in (build.op("Slice", mask64, [0], batch), starts)
     )
     keys = build.arange(build.dimension(*counted))
     started = build.op("Not", build.op("Less", keys, starts))
     return build.op("And", started, build.op("Less", keys, ends))
+
+
+def _has_a_column_for_each_key(mask: ir.Value, keys: ir.Value, axis: int) -> bool:
+    """Whether the declared shapes say so."""
+    assert mask.shape is not None
+    if isinstance(columns := mask.shape[1], int):
+        return columns > 1
+    return columns.value is not None and keys.shape is not None and columns == keys.shape[axis]

@@ -150,6 +150,35 @@ def mask_enlarges_the_batch(g):
     return [g.attention(g.x(1, TOKENS, WIDTH), g.additive(g.padding()))]
 
 
+def _expanded_mask(g, x, batch, queries):
+    mask = g.additive(g.input("mask", np.array([[1] * x[1]]), ["batch", "tokens"]))
+    mask = g.op("Expand", mask, g.op("Concat", batch, [1], queries, [1], axis=0))
+    return [g.attention(g.x(*x, WIDTH, declared=["batch", "tokens", WIDTH]), mask)]
+
+
+def _free_size(g):
+    return g.op("Shape", g.input("copies", np.zeros(3), ["copies"]))
+
+
+def mask_expanded_to_a_fixed_batch(g):
+    return _expanded_mask(g, (1, TOKENS), [3], [1])
+
+
+def mask_expanded_to_a_free_batch(g):
+    return _expanded_mask(g, (1, TOKENS), _free_size(g), [1])
+
+
+def mask_expanded_to_more_queries(g):
+    return _expanded_mask(g, (1, 1), [1], _free_size(g))
+
+
+def test_a_stored_mask_for_a_fixed_batch_enlarges_the_whole_layer():
+    g = Layers()
+    x = g.x(1, TOKENS, WIDTH, declared=["batch", "tokens", WIDTH])
+    y = g.linear(g.attention(x, g.tensor(g.normal(3, 1, 1, TOKENS))))
+    assert g.compiled(g.norm(g.op("Add", y, x)))["GoboMatMul"] == 4
+
+
 def mild_fill(g):
     return [filled(g, fill=-1.0)]
 
@@ -164,6 +193,9 @@ def mild_fill(g):
         heads_interleaved,
         mask_scaled_too,
         mask_enlarges_the_batch,
+        mask_expanded_to_a_fixed_batch,
+        mask_expanded_to_a_free_batch,
+        mask_expanded_to_more_queries,
         mild_fill,
     ],
 )
@@ -221,3 +253,19 @@ def test_a_bias_that_takes_its_size_from_the_keys_does_not_stop_fusion():
     scores = g.op("Add", g.op("MatMul", query, key), bias)
     y = g.mixed(g.op("Softmax", scores), x)
     assert g.compiled(y, earlier)["GoboAttention"] == 1
+
+
+@pytest.mark.parametrize("source", ["Div", "Gather", "Where"])
+def test_a_constant_that_is_folded_into_a_mask_keeps_its_type(source):
+    g = Layers()
+    x = g.tokens()
+    sizes = g.op("Cast", g.op("Shape", x), to=TensorProto.INT32)
+    if source == "Div":
+        number = g.op("Div", np.array(8, np.int32), np.array(2, np.int32))
+    elif source == "Gather":
+        number = g.op("Gather", sizes, np.array(2))
+    else:
+        number = g.op("Where", np.array(False), g.op("Gather", sizes, np.array(0)), np.int32(7))
+    mask = g.op("Mul", g.op("Cast", g.padding(), to=TensorProto.INT32), number)
+    mask = g.op("Cast", g.with_axes("Unsqueeze", mask, [1, 2]), to=TensorProto.FLOAT)
+    assert g.compiled(g.attention(x, mask))["GoboAttention"] == 1

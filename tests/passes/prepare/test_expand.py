@@ -15,6 +15,7 @@ MASKS = {
     "none": None,
     "lengths": [5, 2],
     "ends and starts": [4, 5, 0, 2],
+    "lengths and offsets": [5, 2, 1, 3, 10, 0, 5, 10],
     "keys": [[1, 1, 1, 0, 0], [0, 1, 1, 1, 1]],
     "pairs": np.triu(np.ones((BATCH, TOKENS, TOKENS)), -1),
 }
@@ -43,6 +44,28 @@ def test_attention_with_every_mask(g, mask, causal):
     # A mild filter, so that rows in which every key is masked are not lost to rounding.
     y = attention(g, *rest, unidirectional=causal, mask_filter_value=-30.0)
     assert_standard(assert_compiles(g.finish(y), g.feeds, weights=3))
+
+
+@pytest.mark.parametrize("declared", ["fixed", ["rows", "columns"], [None, None]])
+@pytest.mark.parametrize("mask", [[[0], [1]], [[0]], MASKS["keys"]])
+def test_attention_ignores_a_mask_of_one_column(mask, declared):
+    g = LosslessGraph()
+    y = attention(g, g.input("mask", np.array(mask, np.int32), declared), mask_filter_value=-1e30)
+    assert assert_compiles(g.finish(y), g.feeds, weights=3).fused == {"GoboAttention": 1}
+
+
+def test_attention_with_one_small_projection_says_so(g):
+    y = attention(g, widths=(80, 80, 32), qkv_hidden_sizes=[80, 80, 32])
+    reason = r"is read in a part of shape \[64, 32\], which has fewer than 4,096 elements"
+    with pytest.raises(goboc.ModelError, match=reason):
+        goboc.compile(g.finish(y))
+
+
+def test_a_matrix_that_is_read_as_a_vector_is_not_called_one(g):
+    x = g.x(3, WIDTH * WIDTH)
+    y = g.op("MatMul", x, g.op("Reshape", g.weight(WIDTH, WIDTH), [-1]))
+    result = goboc.compile(g.finish(y, g.op("MatMul", x, g.weight(WIDTH * WIDTH, 16))), check=False)
+    assert result.float_tensors[0].reason == "is read with shape [4096], which is a vector"
 
 
 def test_attention_with_a_scale_a_bias_and_wider_values(g):
