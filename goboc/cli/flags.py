@@ -125,4 +125,4 @@ def spell(keyword: str, value: object) -> str:
         return f"--no-{name}" if value is False else f"--{name}"
     if isinstance(value, Mapping):
         return " ".join(f"--{name} {f'{key}={item}'!r}" for key, item in value.items())
-    return f"--{name} {value}"
+    return f"--{name} {','.join(map(str, value)) if isinstance(value, list) else value}"

@@ -5,7 +5,7 @@ from collections.abc import Iterable, Mapping
 from pathlib import Path
 
 from goboc.compiler.folders import compile_folder
-from goboc.compiler.options import CompileOptions, parse_target_size, parse_widths
+from goboc.compiler.options import CompileOptions, parse_outputs, parse_target_size, parse_widths
 from goboc.compiler.pipeline import compile_model
 from goboc.compiler.result import CompileResult
 from goboc.core.io.models import ModelSource
@@ -34,6 +34,9 @@ def compile(
     widths: Iterable[Width] | str | None = None,
     plan: str | os.PathLike[str] | None = None,
     save_plan: str | os.PathLike[str] | None = None,
+    pooling: str | None = None,
+    normalize: bool = False,
+    outputs: Iterable[str] | str | None = None,
     fuse: bool = True,
     check: bool = True,
     progress: Progress = silent,
@@ -61,6 +64,10 @@ def compile(
         target_size: choose the widths, for the least drift in so many bytes, or such as "40MB".
         widths: those that a budget may choose, such as [3, 4, "float"], or "accelerator".
         plan: a file of widths, which `save_plan` wrote in an earlier run.
+        pooling: add the output `sentence_embedding`: the "mean" of the real tokens' states, the
+            first one ("cls") or the "last".
+        normalize: give `sentence_embedding` a length of 1.
+        outputs: keep only these, at which calibration and budgets then aim.
         fuse: merge each layer's attention, feed-forward and LayerNorm into single ops.
         check: end by running both models, to see how far the outputs moved.
     """
@@ -80,6 +87,9 @@ def compile(
         widths=parse_widths(widths),
         plan=None if plan is None else Path(plan),
         save_plan=None if save_plan is None else Path(save_plan),
+        pooling=pooling,
+        normalize=normalize,
+        outputs=parse_outputs(outputs),
         fuse=fuse,
         check=check,
     )

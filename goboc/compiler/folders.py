@@ -37,6 +37,11 @@ def compile_folder(
             f"examples, budgets and plans are for one model, and {source} has several "
             f"({_listed(contents.models)}); compile each .onnx file with its own"
         )
+    if len(contents.models) > 1 and (options.pooling or options.normalize or options.outputs):
+        raise OptionError(
+            f"pooling and a choice of outputs are for one model, and {source} has several "
+            f"({_listed(contents.models)}); compile the .onnx file of the one you want"
+        )
     if output is None or output.suffix.lower() == ".onnx":
         if len(contents.models) > 1:
             raise OptionError(

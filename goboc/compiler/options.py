@@ -12,6 +12,7 @@ from goboc.core.io.text_files import check_encoding
 from goboc.core.quant.quantizer import METHODS
 from goboc.core.quant.tensor import MAX_BITS, MIN_BITS
 from goboc.data.reading import ExampleSource, TokenizerSource
+from goboc.passes.prepare.pool_tokens import POOLINGS
 from goboc.passes.weights.plan_bits import Width
 
 DEFAULT_BITS = 3
@@ -40,6 +41,9 @@ class CompileOptions:
     widths: tuple[Width, ...] | None = None
     plan: Path | None = None
     save_plan: Path | None = None
+    pooling: str | None = None
+    normalize: bool = False
+    outputs: tuple[str, ...] | None = None
     fuse: bool = True
     check: bool = True
 
@@ -48,6 +52,10 @@ class CompileOptions:
         self._check_examples()
         self._check_bit_widths()
         self._check_method()
+        if self.pooling not in (None, *POOLINGS):
+            raise OptionError(
+                f"{option('pooling')} takes one of {', '.join(POOLINGS)}, not {self.pooling!r}"
+            )
 
     @property
     def table_bits(self) -> int:
@@ -155,6 +163,20 @@ def parse_widths(widths: Iterable[Width] | str | None) -> tuple[Width, ...] | No
             f"perhaps float, as in 3,4,float; not {widths!r}"
         )
     return tuple(width for width in ALL_WIDTHS if str(width) in names)
+
+
+def parse_outputs(outputs: Iterable[str] | str | None) -> tuple[str, ...] | None:
+    """From a list, or a text such as "logits,pooler_output"."""
+    if outputs is None:
+        return None
+    parts = outputs.split(",") if isinstance(outputs, str) else outputs
+    names = [str(part).strip() for part in parts] if isinstance(parts, Iterable) else []
+    if not names or not all(names):
+        raise OptionError(
+            f"{option('outputs')} takes the names of outputs, such as sentence_embedding, "
+            f"not {outputs!r}"
+        )
+    return tuple(dict.fromkeys(names))
 
 
 def _check_bits(name: str, bits: object, others: str = "") -> None:

@@ -25,6 +25,7 @@ from goboc.compiler.check import (
 )
 from goboc.compiler.contents import describe
 from goboc.compiler.options import CompileOptions
+from goboc.compiler.outputs import choose_outputs
 from goboc.compiler.plans import read_plan, staged_plan
 from goboc.compiler.reference import Reference, require_memory
 from goboc.compiler.result import Calibration, CompileResult
@@ -86,13 +87,14 @@ def compile_model(
         if opset not in (None, model.opset_imports[""]):
             progress("checking the opset upgrade", 0, 1)
             notes.append(check_upgrade(source, model, input_bytes))
+        original = choose_outputs(model, source, options)
         inputs = [value.name or "" for value in model.graph.inputs]
 
         survey = _survey(model)
         fixed = _fixed_widths(survey, options)
         compressor = Compressor(model, survey, options, progress)
         if options.has_examples or options.has_budget:
-            compressor = _with_examples(compressor, source, input_bytes)
+            compressor = _with_examples(compressor, source, original, input_bytes)
         if options.has_budget:
             from goboc.compiler.budgets import meet_budget  # Only this and calibration load SciPy.
 
@@ -111,7 +113,7 @@ def compile_model(
         elif compressor.reference:
             outcome = check_on_examples(compressor.reference, draft, progress)
         else:
-            outcome = check_compiled(source, draft, best.model, input_bytes, progress)
+            outcome = check_compiled(original, draft, best.model, input_bytes, progress)
     return CompileResult(
         path=path,
         input_bytes=input_bytes,
@@ -269,8 +271,10 @@ def _fixed_widths(survey: Survey, options: CompileOptions) -> Widths:
     return widths
 
 
-def _with_examples(compressor: Compressor, source: ModelSource, size: int) -> Compressor:
-    """Read and divide the examples, and run the float model, of `size` bytes, on those held out."""
+def _with_examples(
+    compressor: Compressor, source: ModelSource, original: ModelSource, size: int
+) -> Compressor:
+    """Read and divide the examples, and run `original`, of `size` bytes, on those held out."""
     options, model, progress = compressor.options, compressor.prepared, compressor.progress
     progress("reading the examples", 0, 1)
     beside = [Path(source)] if isinstance(source, str | os.PathLike) else []
@@ -284,7 +288,7 @@ def _with_examples(compressor: Compressor, source: ModelSource, size: int) -> Co
     calibrates = calibration is not None and can_calibrate(data)
     try:
         require_memory(size)
-        reference = Reference(source, data.held.batches(), data.origin, progress)
+        reference = Reference(original, data.held.batches(), data.origin, progress)
     except LoadError as error:
         raise ModelError(
             f"examples and budgets need the float model to run, but {error}; compile without them"

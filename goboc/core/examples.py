@@ -87,8 +87,12 @@ def take_largest(batches: list[Feeds], tokens: int) -> tuple[list[Feeds], list[F
 
 def is_mask(name: str, array: np.ndarray) -> bool:
     """Whether this input is an attention mask: [batch, positions], 1 for real and 0 for padding."""
-    named = _MASK_NAME.search(name) and "padding" not in name.lower()
-    return bool(named and array.ndim == 2 and ((array == 0) | (array == 1)).all())
+    return bool(is_mask_name(name) and array.ndim == 2 and ((array == 0) | (array == 1)).all())
+
+
+def is_mask_name(name: str) -> bool:
+    """A padding mask does not count: PyTorch's is true for padding."""
+    return bool(_MASK_NAME.search(name)) and "padding" not in name.lower()
 
 
 def real_positions(feeds: Feeds, shape: tuple[int, ...]) -> np.ndarray | None:

@@ -7,6 +7,7 @@ from pathlib import Path
 import onnx_ir as ir
 
 from goboc.compiler import pipeline
+from goboc.compiler.outputs import keep_outputs, pool_like
 from goboc.compiler.reference import open_model, run_examples
 from goboc.core import drift, ops
 from goboc.core.drift import OutputDrift
@@ -80,7 +81,10 @@ def compare(
             raise OptionError(f"{option(keyword)} is for text; add {option('inputs')}")
     progress("reading", 0, 1)
     first, second = load_model(reference), load_model(other)
+    pooled = pool_like(first, second), pool_like(second, first)
     names, notes = _common_outputs(first, second)
+    if any(pooled):
+        notes.append(f"The {'first' if pooled[0] else 'second'} model was pooled like the other.")
     if inputs is None:
         examples, origin = generate_examples(first), GENERATED
     else:
@@ -93,9 +97,11 @@ def compare(
             examples = examples.shuffled().head(MAX_TOKENS)
         origin = examples.counted()
     batches = examples.batches()
-    outputs = _measure(reference, other, names, batches, progress)
+    runnable = first if pooled[0] else reference, second if pooled[1] else other
+    outputs = _measure(*runnable, names, batches, progress)
     ranked: tuple[LayerDrift, ...] = ()
     try:
+        keep_outputs(first, names)
         ranked = _rank_layers(first, second, batches, progress) if layers else ()
     except GobocError as error:
         notes.append(f"The layers were not measured: {error}.")

@@ -85,6 +85,24 @@ Plan = Annotated[
 SavePlan = Annotated[
     Path | None, typer.Option(metavar="FILE", help="Also write each weight's width, as JSON.")
 ]
+Pooling = Annotated[
+    str | None,
+    typer.Option(
+        metavar="mean|cls|last",
+        help="Add the output sentence_embedding, pooled from the states of the real tokens.",
+    ),
+]
+Normalize = Annotated[
+    bool, typer.Option("--normalize", help="Give sentence_embedding a length of 1.")
+]
+Outputs = Annotated[
+    str | None,
+    typer.Option(
+        metavar="NAMES",
+        help="Keep only these outputs, such as sentence_embedding. Calibration and budgets then "
+        "aim at them.",
+    ),
+]
 Fuse = Annotated[
     bool, typer.Option("--fuse/--no-fuse", help="Merge each layer into a few ops, for speed.")
 ]
@@ -111,6 +129,9 @@ def command(
     widths: Widths = None,
     plan: Plan = None,
     save_plan: SavePlan = None,
+    pooling: Pooling = None,
+    normalize: Normalize = False,
+    outputs: Outputs = None,
     fuse: Fuse = True,
     check: Check = True,
     report: flags.Report = None,
@@ -122,6 +143,7 @@ def command(
       goboc compile model.onnx -o model.gobo.onnx
       goboc compile model.onnx --bits 4 --set 'layer.0=float'
       goboc compile model.onnx --calibrate sentences.txt --target-size 12MB
+      goboc compile model.onnx --pooling mean --normalize --outputs sentence_embedding
       goboc compile Xenova/all-MiniLM-L6-v2 -o minilm
     """
     fixed = {name: _width(name, n) for name, n in flags.assignments("--set", overrides).items()}
@@ -144,6 +166,9 @@ def command(
             widths=widths,
             plan=plan,
             save_plan=save_plan,
+            pooling=pooling,
+            normalize=normalize,
+            outputs=outputs,
             fuse=fuse,
             check=check,
             progress=progress,
