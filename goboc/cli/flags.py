@@ -30,7 +30,7 @@ Inputs = Annotated[
     typer.Option(
         "--inputs",
         metavar="FILE",
-        help="Examples: an .npz keyed by input name, or text (lines, CSV, TSV, JSON lines).",
+        help="Examples: an .npz keyed by input name, or text (lines, CSV, JSON, Parquet, .xlsx).",
     ),
 ]
 Tokenizer = Annotated[
@@ -47,6 +47,14 @@ Encoding = Annotated[
         "--encoding",
         metavar="NAME",
         help="The code page of text that is not Unicode, such as cp1251 or shift_jis.",
+    ),
+]
+TextColumn = Annotated[
+    list[str] | None,
+    typer.Option(
+        "--text-column",
+        metavar="NAME",
+        help="The column that holds the text, by name or by number from 1. Twice for pairs.",
     ),
 ]
 SeqLen = Annotated[int, typer.Option("--seq-len", metavar="N", min=1, help="Tokens in an input.")]

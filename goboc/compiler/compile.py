@@ -10,7 +10,7 @@ from goboc.compiler.pipeline import compile_model
 from goboc.compiler.result import CompileResult
 from goboc.core.io.models import ModelSource
 from goboc.core.progress import Progress, silent
-from goboc.data.reading import ExampleSource, TokenizerSource
+from goboc.data.reading import ExampleSource, TextColumn, TokenizerSource
 from goboc.passes.weights.plan_bits import Width
 from goboc.sources import hub
 
@@ -29,6 +29,7 @@ def compile(
     inputs: ExampleSource | None = None,
     tokenizer: TokenizerSource | None = None,
     encoding: str | None = None,
+    text_column: TextColumn | None = None,
     max_drift: float | None = None,
     target_size: int | str | None = None,
     widths: Iterable[Width] | str | None = None,
@@ -60,6 +61,7 @@ def compile(
         tokenizer: for text: a tokenizer.json, its folder or a tokenizer; by default the one
             beside the model.
         encoding: of text files that are not Unicode, such as "cp1251".
+        text_column: the name of a table's column of text, or its number from 1; two for pairs.
         max_drift: choose the widths, for the smallest model that drifts no more than this.
         target_size: choose the widths, for the least drift in so many bytes, or such as "40MB".
         widths: those that a budget may choose, such as [3, 4, "float"], or "accelerator".
@@ -82,6 +84,7 @@ def compile(
         inputs=inputs,
         tokenizer=tokenizer,
         encoding=encoding,
+        text_column=text_column,
         max_drift=max_drift,
         target_size=parse_target_size(target_size),
         widths=parse_widths(widths),

@@ -1,5 +1,6 @@
 """Compile an exported folder or a Hugging Face repository into a folder that is ready to load."""
 
+import json
 import os
 import shutil
 from collections import Counter
@@ -9,19 +10,18 @@ from dataclasses import replace
 from pathlib import Path, PurePosixPath
 
 from goboc.compiler import pipeline
+from goboc.compiler.earlier_result import stale_files, write_manifest
 from goboc.compiler.options import CompileOptions
 from goboc.compiler.result import CompileResult
 from goboc.core.errors import GobocError, ModelError, OptionError, OutputError
-from goboc.core.io.atomic import atomic_folder
-from goboc.core.io.manifests import Format
+from goboc.core.io.atomic import atomic_folder, check_folder
+from goboc.core.io.configs import read_config
 from goboc.core.io.models import load_model, save_model
 from goboc.core.progress import Progress
 from goboc.passes.prepare.detect_quantized import require_float_model
 from goboc.passes.weights.find_weights import find_weights
 from goboc.passes.weights.names import matches
 from goboc.sources import exports, hub
-
-FORMAT = Format("goboc-compiled-folder", version=1)
 
 
 def compile_folder(
@@ -52,11 +52,15 @@ def compile_folder(
     if root.resolve().is_relative_to(output.resolve()):
         raise OutputError(f"{output} is the input or holds it; name another output")
 
+    check_folder(output, exports.MANIFEST)
+    stale = stale_files(output, root, contents)
     jobs = _jobs(root, contents.models, options)
     results = []
-    with atomic_folder(output, exports.MANIFEST) as draft:
+    with atomic_folder(output, exports.MANIFEST, stale) as draft:
         for file in contents.companions:
             _copy(root / file, draft / file)
+            if file.name == "config.json":
+                _describe_result(draft / file, has_lost_variants=bool(contents.variants))
         for file in contents.models:
             with _blaming(file, several=len(contents.models) > 1):
                 if file not in jobs:
@@ -64,14 +68,15 @@ def compile_folder(
                     continue
                 result = pipeline.compile_model(root / file, draft / file, jobs[file], progress)
             results.append(replace(result, path=output / file, _stored=output.absolute() / file))
-        (draft / exports.MANIFEST).write_bytes(FORMAT.encode({"models": list(map(str, jobs))}))
+        write_manifest(draft, jobs)
     return _totals(output, results, _notes(contents, jobs))
 
 
 def _open(source: str | os.PathLike[str], progress: Progress) -> tuple[Path, exports.Contents]:
     if hub.is_id(source):
         return hub.download(os.fspath(source), progress)
-    return Path(source), exports.sort_files(exports.list_files(Path(source)), os.fspath(source))
+    root = Path(source)
+    return root, exports.sort_files(exports.list_files(root), os.fspath(source), root.joinpath)
 
 
 def _jobs(
@@ -124,6 +129,22 @@ def _copy(source: Path, target: Path) -> None:
         raise ModelError(f"{source} is a broken link or not a regular file; restore or remove it")
     with file, target.open("wb") as copy:
         shutil.copyfileobj(file, copy)
+
+
+def _describe_result(path: Path, *, has_lost_variants: bool) -> None:
+    """Transformers.js fetches the files that its settings in a config.json lead it to expect."""
+    config = read_config([path.parent], path.name)
+    settings, before = config.get("transformers.js_config"), json.dumps(config)
+    if not isinstance(settings, dict):
+        return
+    devices = settings.get("device_config")
+    for group in (settings, *(devices.values() if isinstance(devices, dict) else ())):
+        if isinstance(group, dict) and "use_external_data_format" in group:
+            group["use_external_data_format"] = False
+        if isinstance(group, dict) and "dtype" in group and has_lost_variants:
+            group["dtype"] = "fp32"  # Which is its word for the file with no suffix.
+    if json.dumps(config) != before:
+        path.write_text(json.dumps(config, indent=2) + "\n", encoding="utf-8")
 
 
 @contextmanager

@@ -11,6 +11,7 @@ from goboc.core.errors import OptionError, option
 from goboc.core.io.text_files import check_encoding
 from goboc.core.quant.quantizer import METHODS
 from goboc.core.quant.tensor import MAX_BITS, MIN_BITS
+from goboc.data.columns import TextColumn, parse_text_column
 from goboc.data.reading import ExampleSource, TokenizerSource
 from goboc.passes.prepare.pool_tokens import POOLINGS
 from goboc.passes.weights.plan_bits import Width
@@ -36,6 +37,7 @@ class CompileOptions:
     inputs: ExampleSource | None = None
     tokenizer: TokenizerSource | None = None
     encoding: str | None = None
+    text_column: TextColumn | None = None
     max_drift: float | None = None
     target_size: int | None = None
     widths: tuple[Width, ...] | None = None
@@ -94,7 +96,8 @@ class CompileOptions:
 
     def _check_examples(self) -> None:
         check_encoding(self.encoding)
-        for keyword in ("tokenizer", "encoding"):
+        parse_text_column(self.text_column)
+        for keyword in ("tokenizer", "encoding", "text_column"):
             if getattr(self, keyword) is not None and not self.has_examples:
                 raise OptionError(
                     f"{option(keyword)} is for text; "

@@ -95,6 +95,8 @@ def compile_model(
         compressor = Compressor(model, survey, options, progress)
         if options.has_examples or options.has_budget:
             compressor = _with_examples(compressor, source, original, input_bytes)
+        if data := compressor.data:
+            notes += dict.fromkeys(filter(None, (data.fit.note, data.held.note)))
         if options.has_budget:
             from goboc.compiler.budgets import meet_budget  # Only this and calibration load SciPy.
 
@@ -197,7 +199,7 @@ class Compressor:
         fitted = self._judged(self._finished(model), widths)
         used = fitted.drift < plain.drift
         outcome = Calibration(
-            len(examples), examples.tokens, len(fits), fitted.drift, plain.drift, used
+            examples.count, examples.tokens, len(fits), fitted.drift, plain.drift, used
         )
         return replace(fitted if used else plain, calibration=outcome)
 
@@ -281,7 +283,9 @@ def _with_examples(
     calibration, inputs = (
         None
         if given is None
-        else read_examples(given, model, options.tokenizer, beside, options.encoding)
+        else read_examples(
+            given, model, options.tokenizer, beside, options.encoding, options.text_column
+        )
         for given in (options.calibrate, options.inputs)
     )
     data = split_examples(calibration, inputs, model, searches=options.has_budget)

@@ -42,7 +42,7 @@ class CompileResult:
         ratio: how many times smaller the output is.
         tensors, float_tensors, other_bytes, fused: as in `ModelInfo`.
         check: how far the outputs moved; None if no check was asked for.
-        notes: what else changed in the model, in sentences.
+        notes: what examples were read and what else changed in the model, in sentences.
         calibration: what calibration did; None without it.
         models: for a folder, the result of each model in it; otherwise empty.
     """

@@ -17,21 +17,36 @@ _TOKENS_PER_BATCH = 1024
 _VALUES_PER_TOKEN = 768
 
 
+class FixedBatch(Feeds):
+    """The feeds of a model whose batch size is fixed. Past `count` examples, they repeat."""
+
+    def __init__(self, feeds: Feeds, count: int) -> None:
+        super().__init__(feeds)
+        self.count = count
+
+
 @dataclass(frozen=True, eq=False)
 class Examples:
     """Inputs that the model can run one at a time.
 
     Attributes:
-        rows: one set of feeds for each example.
+        rows: one set of feeds for each example, or each `FixedBatch` of them.
         stackable: the inputs along whose first axis examples can be joined; the others are then
             the same in every example. Empty if the model's batch size is fixed.
+        note: what was read from a file, for the user to check; otherwise empty.
     """
 
     rows: tuple[Feeds, ...]
     stackable: frozenset[str] = frozenset()
+    note: str = ""
 
     def __len__(self) -> int:
         return len(self.rows)
+
+    @property
+    def count(self) -> int:
+        """Of examples, where `len` is of rows."""
+        return sum(row.count if isinstance(row, FixedBatch) else 1 for row in self.rows)
 
     @cached_property
     def tokens(self) -> int:
@@ -39,7 +54,7 @@ class Examples:
 
     def counted(self, kind: str = "") -> str:
         """As in "200 held-out examples"."""
-        return f"{len(self):,} {kind}example{'s' * (len(self) > 1)}"
+        return f"{self.count:,} {kind}example{'s' * (self.count > 1)}"
 
     def batches(self) -> list[Feeds]:
         """Examples of one shape joined together, so that no work is spent on padding."""

@@ -6,7 +6,7 @@ import numpy as np
 import onnx_ir as ir
 
 from goboc.core.errors import DataError
-from goboc.core.examples import Examples, Feeds, is_mask
+from goboc.core.examples import Examples, Feeds, FixedBatch, is_mask
 
 
 def from_arrays(batches: Sequence[Mapping[str, np.ndarray]], inputs: list[ir.Value]) -> Examples:
@@ -76,7 +76,6 @@ def _split(arrays: Feeds, inputs: list[ir.Value]) -> tuple[list[Feeds], frozense
                 f"{value.shape}; give {count} examples along the first axis of every array"
             )
     size = max(fixed, default=1)
-    # A fixed batch that the examples do not fill is completed from the first ones.
     starts = range(0, count, size)
     examples = [
         {
@@ -85,13 +84,17 @@ def _split(arrays: Feeds, inputs: list[ir.Value]) -> tuple[list[Feeds], frozense
         }
         for start in starts
     ]
-    return examples, frozenset(() if fixed else batched)
+    if not fixed:
+        return examples, frozenset(batched)
+    counts = (min(size, count - start) for start in starts)
+    return list(map(FixedBatch, examples, counts)), frozenset()
 
 
 def _take(array: np.ndarray, start: int, size: int) -> np.ndarray:
+    """A batch that is not full repeats its own examples: those of another may be held out."""
     if start + size <= len(array):
         return array[start : start + size]
-    return array.take(range(start, start + size), axis=0, mode="wrap")
+    return array[start:].take(range(size), axis=0, mode="wrap")
 
 
 def _fits(shape: tuple[int, ...], dims: Sequence[object]) -> bool:

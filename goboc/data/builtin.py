@@ -6,7 +6,7 @@
 import json
 from collections import defaultdict
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cache
 from importlib import resources
 from importlib.util import find_spec
@@ -18,7 +18,6 @@ import onnx_ir as ir
 from goboc.core.examples import Examples
 from goboc.core.generated_inputs import required_inputs
 from goboc.data import tokens
-from goboc.data.arrays import from_arrays
 from goboc.data.texts import Text
 
 if TYPE_CHECKING:
@@ -52,14 +51,14 @@ def builtin_examples(
     """
     if not takes_text(model):
         return None
-    if tokenizer is None and not (
-        tokens.find_beside(beside, "tokenizer.json") and find_spec("tokenizers")
-    ):
+    if tokenizer is None and not (tokens.find_tokenizer(beside) and find_spec("tokenizers")):
         return None
-    loaded, inputs = tokens.load_tokenizer(tokenizer, beside), required_inputs(model)
-    if not (texts := [text.example for text in covered_texts(loaded)]):
+    covered = covered_texts(tokens.load_tokenizer(tokenizer, beside))
+    if not covered:
         return None
-    return from_arrays(tokens.tokenize(texts, inputs, loaded, beside), inputs)
+    return replace(
+        tokens.tokenize([text.example for text in covered], model, tokenizer, beside), note=""
+    )
 
 
 def covered_texts(tokenizer: "Tokenizer") -> list[BuiltinText]:

@@ -3,8 +3,14 @@
 import re
 import warnings
 from collections import Counter
+from collections.abc import Sequence
 from dataclasses import dataclass
-from pathlib import Path
+from numbers import Integral
+
+from goboc.core.errors import DataError, OptionError, option
+
+# A column's name or its number from 1, or two of those for pairs of texts.
+TextColumn = str | int | Sequence[str | int]
 
 # In the order in which a model takes them.
 _PAIRS = (
@@ -23,11 +29,14 @@ _PAIRS = (
 )
 _SINGLES = ("text", "sentence", "content", "review", "query", "question", "document", "input")
 _OTHER_NAMES = ("label", "labels", "score", "id", "idx", "index", "class", "target", "sentences")
-_KNOWN_NAMES = {*_SINGLES, *_OTHER_NAMES, *(name for pair in _PAIRS for name in pair)}
+_TEXT_NAMES = {*_SINGLES, *(name for pair in _PAIRS for name in pair)}
+_KNOWN_NAMES = {*_TEXT_NAMES, *_OTHER_NAMES}
 _FOOTERS = ("total", "totals", "grandtotal", "sum")
 # Title lines and comments may stand above a header.
 _MAX_PREAMBLE = 10
 _SAMPLED_ROWS = 1000
+_MAX_NAME_CHARACTERS = 40
+_NAMES_SHOWN = 20
 
 
 @dataclass(frozen=True)
@@ -40,14 +49,40 @@ class Table:
     def column(self, index: int) -> list[str]:
         return [row[index] if index < len(row) else "" for row in self.rows]
 
+    @property
+    def width(self) -> int:
+        return max(map(len, [self.names, *self.rows[:_SAMPLED_ROWS]]))
 
-def split_header(rows: list[list[str]]) -> Table:
+    def label(self, index: int) -> str:
+        name = self.names[index] if index < len(self.names) else ""
+        return repr(name[:_MAX_NAME_CHARACTERS]) if name else str(index + 1)
+
+
+def parse_text_column(given: TextColumn | None) -> tuple[str, ...]:
+    if given is None:
+        return ()
+    parts = list(given) if isinstance(given, list | tuple) else [given]
+    columns = tuple(str(part).strip() for part in parts if isinstance(part, str | Integral))
+    if not (1 <= len(parts) == len(columns) <= 2 and all(columns)):
+        raise OptionError(
+            f"{option('text_column')} takes a column's name or its number from 1, or two of them "
+            f"for pairs of texts; not {given!r}"
+        )
+    return columns
+
+
+def split_header(rows: list[list[str]], wanted: Sequence[str] = ()) -> Table:
+    """A row that has the `wanted` names is the header, whatever else it looks like."""
     if len(rows) > 2 and len(rows[-1]) > 1 and _key(rows[-1][0]) in _FOOTERS:
         rows = rows[:-1]
+    names = [name for name in wanted if not name.isdecimal()]
+    for index, row in enumerate(rows[:_MAX_PREAMBLE] if names else ()):
+        if all(_position(name, row) is not None for name in names):
+            return _headed(rows[index:])
     for index, row in enumerate(rows[:_MAX_PREAMBLE]):
         known = any(_key(cell) in _KNOWN_NAMES for cell in row)
         above_are_titles = all(_is_note(above, rows) or _is_names(above) for above in rows[:index])
-        if known and above_are_titles and _is_names(row):
+        if known and above_are_titles and _is_names(row) and not _is_labelled(row, rows):
             return _headed(rows[index:])
     while len(rows) > 2 and _is_note(rows[0], rows) and _usual_cells(rows) > 1:
         rows = rows[1:]
@@ -58,20 +93,45 @@ def split_header(rows: list[list[str]]) -> Table:
     return Table([], rows)
 
 
-def select_texts(table: Table, path: Path) -> list[str | tuple[str, str]]:
-    """The columns with well-known names, or else the first one or two that hold prose."""
-    if not (chosen := _named_columns(table.names)):
-        chosen = _prose_columns(table)
-        if len(table.names) > 1 and chosen and max(chosen) < len(table.names):
-            warnings.warn(
-                f"took the text of {path} from {' and '.join(repr(table.names[i]) for i in chosen)}"
-                "; to choose, name a column `text`, or two `text1` and `text2`",
-                stacklevel=2,
-            )
-    if len(chosen) < 2:
-        return [*table.column(chosen[0])] if chosen else []
-    pairs = zip(table.column(chosen[0]), table.column(chosen[1]), strict=True)
-    return [(first, second) if first and second else first or second for first, second in pairs]
+def choose_columns(table: Table, source: object, wanted: Sequence[str] = ()) -> list[int]:
+    """Those `wanted`, or with well-known names, or else the first one or two that hold prose."""
+    if wanted:
+        return [_wanted_column(table, source, column) for column in wanted]
+    named, prose = _named_columns(table.names), _prose_columns(table)
+    chosen, sample = named or prose, Table([], table.rows[:_SAMPLED_ROWS])
+    if named:
+        is_doubtful = all(_is_labels(sample.column(index)) for index in named) and any(
+            index not in named and not _is_brief(sample.column(index)) for index in prose
+        )
+    else:
+        is_doubtful = len(table.names) > 1 and bool(chosen) and max(chosen) < len(table.names)
+    if is_doubtful:
+        warnings.warn(
+            f"took the text of {source} from {' and '.join(map(table.label, chosen))}; "
+            f"choose a column with {option('text_column')}",
+            stacklevel=2,
+        )
+    return chosen
+
+
+def _wanted_column(table: Table, source: object, column: str) -> int:
+    if (index := _position(column, table.names)) is not None:
+        return index
+    if column.isdecimal() and len(column) < 10 and 1 <= int(column) <= table.width:
+        return int(column) - 1
+    names = [table.label(index) for index, name in enumerate(table.names) if name]
+    raise DataError(
+        f"{source} has no column {column!r}; give {option('text_column')} a number from 1 to "
+        f"{table.width}" + (f", or a name: {', '.join(names[:_NAMES_SHOWN])}" if names else "")
+    )
+
+
+def _position(name: str, names: list[str]) -> int | None:
+    """Of the name as it is spelt, or else without regard to case and punctuation."""
+    if name in names:
+        return names.index(name)
+    keys = [_key(other) for other in names]
+    return keys.index(_key(name)) if _key(name) and _key(name) in keys else None
 
 
 def _headed(rows: list[list[str]]) -> Table:
@@ -89,7 +149,7 @@ def _named_columns(names: list[str]) -> list[int]:
 
 def _prose_columns(table: Table) -> list[int]:
     sample = Table([], table.rows[:_SAMPLED_ROWS])
-    width = max(map(len, sample.rows), default=0)
+    width = sample.width
     prose = [index for index in range(width) if _is_prose(sample.column(index))]
     if prose:
         # People's names and places are several words too.
@@ -120,7 +180,7 @@ def _is_names(row: list[str]) -> bool:
 
 def _is_header(row: list[str], body: Table) -> bool:
     """Whether some cell is a name above numbers, or one word above sentences."""
-    if not _is_names(row):
+    if not _is_names(row) or _is_labelled(row, body.rows):
         return False
     for index, cell in enumerate(row):
         column = [below for below in body.column(index) if below]
@@ -131,6 +191,26 @@ def _is_header(row: list[str], body: Table) -> bool:
         if re.fullmatch(r"\w+", cell, re.ASCII) and all(" " in below for below in column):
             return True
     return False
+
+
+def _is_labelled(row: list[str], rows: list[list[str]]) -> bool:
+    """Whether a known name in `row` is only a label, as in "question,where is my order".
+
+    It is if it stands among labels, and recurs there or has a sentence beside it.
+    """
+    body = Table([], [other for other in rows[:_SAMPLED_ROWS] if other != row])
+    known = [index for index, cell in enumerate(row) if _key(cell) in _KNOWN_NAMES]
+    if not known or not all(_is_labels(body.column(index)) for index in known):
+        return False
+    if any(row[index] in body.column(index) for index in known):
+        return True
+    return any(_key(row[index]) in _TEXT_NAMES for index in known) and any(
+        cell.count(" ") > 1 and _is_prose(body.column(index)) for index, cell in enumerate(row)
+    )
+
+
+def _is_labels(cells: list[str]) -> bool:
+    return _is_brief(cells) and any(map(str.isalpha, "".join(cells)))
 
 
 def _is_note(row: list[str], rows: list[list[str]]) -> bool:
@@ -145,7 +225,12 @@ def _usual_cells(rows: list[list[str]]) -> int:
 
 def _could_be_name(cell: str) -> bool:
     has_letters = any(map(str.isalpha, cell))
-    return has_letters and len(cell) <= 40 and cell.count(" ") <= 3 and cell[-1] not in ".!?"
+    return (
+        has_letters
+        and len(cell) <= _MAX_NAME_CHARACTERS
+        and cell.count(" ") <= 3
+        and cell[-1] not in ".!?"
+    )
 
 
 def _key(name: str) -> str:

@@ -2,6 +2,7 @@
 
 import os
 from collections.abc import Iterable, Mapping, Sequence
+from dataclasses import replace
 from pathlib import Path
 from typing import Any
 
@@ -13,14 +14,15 @@ from goboc.core.examples import Examples, count_tokens
 from goboc.core.generated_inputs import generate_inputs, required_inputs
 from goboc.core.io.npz import is_npz, read_npz
 from goboc.data.arrays import from_arrays
-from goboc.data.texts import Text, read_texts
+from goboc.data.columns import TextColumn, parse_text_column
+from goboc.data.texts import Text, from_records, read_texts
 from goboc.data.tokens import TokenizerSource, tokenize
 
 Arrays = Mapping[str, np.ndarray]
 # A file; arrays by input name, or several batches of them; texts, or pairs of texts.
 ExampleSource = str | os.PathLike[str] | Arrays | Iterable[Arrays] | Iterable[Text]
 
-__all__ = ["ExampleSource", "TokenizerSource", "generate_examples", "read_examples"]
+__all__ = ["ExampleSource", "TextColumn", "TokenizerSource", "generate_examples", "read_examples"]
 
 _GENERATED_EXAMPLES = 32
 _GENERATED_TOKENS = 1024
@@ -32,14 +34,25 @@ def read_examples(
     tokenizer: TokenizerSource | None = None,
     beside: Sequence[Path] = (),
     encoding: str | None = None,
+    text_column: TextColumn | None = None,
 ) -> Examples:
     """The examples in `source`. Without `tokenizer`, text needs one `beside` a model's file."""
-    inputs = required_inputs(model)
-    items = _items(source, encoding)
+    inputs, columns = required_inputs(model), parse_text_column(text_column)
+    if isinstance(source, str | os.PathLike):
+        path = Path(source)
+        if is_npz(path):
+            examples = from_arrays([read_npz(path)], inputs)
+            return replace(examples, note=f"Read {examples.counted()} from the arrays of {path}.")
+        found = read_texts(path, encoding, columns)
+        examples = tokenize(found.texts, model, tokenizer, beside)
+        return replace(examples, note=f"{found.note} {examples.note}".strip())
+    items = _items(source)
     if all(isinstance(item, Mapping) for item in items):
-        return from_arrays(items, inputs)
+        if not (columns and items and any(isinstance(cell, str) for cell in items[0].values())):
+            return from_arrays(items, inputs)
+        items = from_records([dict(item) for item in items], columns).texts
     if all(map(_is_text, items)):
-        return from_arrays(tokenize(items, inputs, tokenizer, beside), inputs)
+        return replace(tokenize(items, model, tokenizer, beside), note="")
     raise DataError("examples must be all texts, pairs of texts, or dicts of arrays by input name")
 
 
@@ -54,10 +67,7 @@ def generate_examples(model: ir.Model) -> Examples:
         return Examples(tuple(rows))
 
 
-def _items(source: ExampleSource, encoding: str | None) -> list[Any]:
-    if isinstance(source, str | os.PathLike):
-        path = Path(source)
-        return [read_npz(path)] if is_npz(path) else read_texts(path, encoding)
+def _items(source: Iterable[Any]) -> list[Any]:
     if isinstance(source, Mapping):
         return [source]
     try:

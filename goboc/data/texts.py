@@ -1,4 +1,4 @@
-"""Find the texts in a file of plain lines, CSV, TSV or JSON."""
+"""Find the texts in a file of plain lines, CSV, TSV, JSON, Parquet or a workbook."""
 
 import csv
 import io
@@ -6,15 +6,19 @@ import json
 import re
 import unicodedata
 from collections import Counter
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
+from dataclasses import dataclass, replace
 from pathlib import Path
 
 from goboc.core.errors import DataError, option
 from goboc.core.io.text_files import MAX_TEXT_BYTES, read_text, strict_json
-from goboc.data.columns import Table, select_texts, split_header
+from goboc.data.columns import Table, choose_columns, split_header
+from goboc.data.tables import binary_format, read_parquet, read_workbook
 
 Text = str | tuple[str, str]
 
+MAX_TEXTS = 20_000
+_SHOWN = 60  # Characters of the first example.
 _DELIMITERS = {".csv": ",;\t|", ".tsv": "\t,;|", ".tab": "\t"}
 _JSON_SUFFIXES = (".json", ".jsonl", ".ndjson")
 _SNIFFED_CHARACTERS = 1 << 16
@@ -29,20 +33,64 @@ _LABEL = re.compile(r"(?:-?\d|__label__\S+) ")
 _MIN_LABELLED_LINES = 20
 
 
-def read_texts(path: Path, encoding: str | None = None) -> list[Text]:
-    """Each example's text, or its two texts, with white space tidied."""
+@dataclass(frozen=True)
+class Found:
+    """Each example's text, or its two texts, with white space tidied; and where they were."""
+
+    texts: list[Text]
+    note: str
+
+
+def read_texts(path: Path, encoding: str | None = None, columns: Sequence[str] = ()) -> Found:
+    kind = binary_format(path)
+    if kind == "parquet":
+        names, rows, total = read_parquet(path, MAX_TEXTS)
+        found = _from_table(Table(names, _tidy_rows(rows)), str(path), columns)
+        sampled = f" They are an even sample of its {total:,} rows." * (total > len(rows))
+        return replace(found, note=found.note + sampled)
+    if kind == "workbook":
+        sheet, rows = read_workbook(path)
+        source = f"sheet {sheet!r} of {path}" if sheet else str(path)
+        return _from_table(split_header(_tidy_rows(rows), columns), source, columns)
+
     remedy = f"save it as UTF-8, or name its code page, as in {option('encoding', 'cp1251')}"
     content = _FENCE.sub("", read_text(path, encoding=encoding, remedy=remedy))
-    suffix = path.suffix.lower()
+    suffix = Path(path.name.lower().removesuffix(".gz")).suffix
     if suffix in _JSON_SUFFIXES or _JSON_START.match(content):
-        texts = select_texts(_json_table(content, path), path)
+        table = _json_table(content, path)
     elif suffix in _DELIMITERS or _is_tabbed(content):
-        texts = select_texts(_delimited_table(content, _DELIMITERS.get(suffix, "\t"), path), path)
+        table = _delimited_table(content, _DELIMITERS.get(suffix, "\t"), path, columns)
+    elif columns and _sniff_delimiter(content[:_SNIFFED_CHARACTERS], _DELIMITERS[".csv"]):
+        table = _delimited_table(content, _DELIMITERS[".csv"], path, columns)
     else:
-        texts = [*_plain_lines(content)]
-    if not (found := [text for text in texts if text]):
-        raise DataError(f"{path} holds no text; give one example on each line")
-    return found
+        return _found([*_plain_lines(content)], f"the lines of {path}", str(path))
+    return _from_table(table, str(path), columns)
+
+
+def from_records(records: Sequence[object], columns: Sequence[str]) -> Found:
+    """The texts of dicts in memory, such as a data set's rows."""
+    return _from_table(_record_table(records), "the data", columns)
+
+
+def _from_table(table: Table, source: str, columns: Sequence[str]) -> Found:
+    chosen = choose_columns(table, source, columns) if table.rows else []
+    rows = zip(*map(table.column, chosen), strict=True)
+    texts: list[Text] = [(r[0], r[1]) if len(r) > 1 and all(r) else "".join(r) for r in rows]
+    place = f"column{'s' * (len(chosen) > 1)} {' and '.join(map(table.label, chosen))} of {source}"
+    return _found(texts, place, place if columns and chosen else source)
+
+
+def _found(texts: list[Text], place: str, blamed: str) -> Found:
+    if not (texts := [text for text in texts if text]):
+        raise DataError(f"{blamed} holds no text; give one example on each line")
+    parts = [texts[0]] if isinstance(texts[0], str) else texts[0]
+    first = " with ".join(repr(p[:_SHOWN] + "..." * (len(p) > _SHOWN)) for p in parts)
+    count = f"{len(texts):,} example{'s' * (len(texts) > 1)}"
+    return Found(texts, f"Read {count} from {place}. The first is {first}.")
+
+
+def _tidy_rows(rows: list[list[str]]) -> list[list[str]]:
+    return [[_tidy(cell) for cell in row] for row in rows]
 
 
 def _tidy(text: str) -> str:
@@ -62,16 +110,16 @@ def _is_tabbed(content: str) -> bool:
     return sum("\t" in line for line in lines) > 0.8 * len(lines)
 
 
-def _delimited_table(content: str, delimiters: str, path: Path) -> Table:
+def _delimited_table(content: str, delimiters: str, path: Path, columns: Sequence[str]) -> Table:
     if declared := re.match(r'\s*"?sep=(.)"?\n', content, re.IGNORECASE):
         delimiters, content = declared[1], content[declared.end() :]
     if not (delimiter := _sniff_delimiter(content[:_SNIFFED_CHARACTERS], delimiters)):
-        return split_header([[_tidy(_unquote(line))] for line in _lines(content)])
+        return split_header([[_tidy(_unquote(line))] for line in _lines(content)], columns)
     try:
         rows = _parse(content, delimiter)
     except csv.Error as error:
         raise DataError(f"{path} is not a sound table ({error}); check its quotes") from error
-    return split_header([[_tidy(cell) for cell in row] for row in rows])
+    return split_header(_tidy_rows(rows), columns)
 
 
 def _sniff_delimiter(sample: str, delimiters: str) -> str | None:
@@ -127,6 +175,10 @@ def _json_table(content: str, path: Path) -> Table:
     values = list(_json_values(strict_json(content), path))
     if len(values) == 1 and isinstance(values[0], list):  # An array of examples, not one example.
         values = values[0]
+    return _record_table(values)
+
+
+def _record_table(values: Sequence[object]) -> Table:
     records = [record for value in values for record in _records(value)]
     names = list(dict.fromkeys(name for record in records[:_SNIFFED_ROWS] for name in record))
     cells = [[record.get(name) for name in names] for record in records]

@@ -1,8 +1,8 @@
 """Tokenize texts into the inputs of a text model."""
 
-import json
 import os
 from collections.abc import Sequence
+from dataclasses import replace
 from pathlib import Path
 from typing import TYPE_CHECKING, Any, TypeAlias, Union
 
@@ -10,9 +10,13 @@ import numpy as np
 import onnx_ir as ir
 
 from goboc.core.errors import DataError, option
-from goboc.core.examples import Feeds
+from goboc.core.examples import Examples
+from goboc.core.generated_inputs import required_inputs
+from goboc.core.io.configs import find_file, folders_of
 from goboc.core.io.text_files import read_text
-from goboc.data.texts import Text
+from goboc.data.arrays import from_arrays
+from goboc.data.lengths import max_length
+from goboc.data.texts import MAX_TEXTS, Text
 
 if TYPE_CHECKING:
     from tokenizers import Encoding, Tokenizer
@@ -20,8 +24,6 @@ if TYPE_CHECKING:
 # A tokenizer.json, its folder, or a loaded tokenizer.
 TokenizerSource: TypeAlias = Union[str, os.PathLike[str], "Tokenizer"]
 
-MAX_TEXTS = 20_000
-MAX_TOKENS_PER_TEXT = 512
 # No tokenizer packs more characters than this into a token, on average; the rest is never used.
 _CHARACTERS_PER_TOKEN = 32
 _PAD_TOKENS = ("[PAD]", "<pad>", "<|endoftext|>")
@@ -39,25 +41,31 @@ _FIELDS = {
 
 
 def tokenize(
-    texts: Sequence[Text],
-    inputs: list[ir.Value],
-    source: TokenizerSource | None,
-    beside: Sequence[Path],
-) -> list[Feeds]:
-    """Batches of arrays, each of texts that have the same length."""
+    texts: Sequence[Text], model: ir.Model, source: TokenizerSource | None, beside: Sequence[Path]
+) -> Examples:
+    """Their `note` tells of any texts that were left out or cut."""
+    inputs, notes = required_inputs(model), []
     fields = {str(value.name): _field(value) for value in inputs}
-    tokenizer = load_tokenizer(source, beside)
-    length = _set_length(tokenizer, inputs, beside)
+    tokenizer, folders = load_tokenizer(source, beside), folders_of(beside)
+    if isinstance(source, str | os.PathLike):
+        folders.append(Path(source) if Path(source).is_dir() else Path(source).parent)
+    length = _set_length(tokenizer, model, folders)
     if len(texts) > MAX_TEXTS:
         texts = [texts[index * len(texts) // MAX_TEXTS] for index in range(MAX_TEXTS)]
-    encodings = [tokenizer.encode(*_parts(text, length)) for text in texts]
+        notes.append(f"An even sample of {MAX_TEXTS:,} was taken.")
+    # Each batch is of texts that have the same length.
     batches: dict[int, list[Encoding]] = {}
-    for encoding in filter(len, encodings):
+    cut = 0
+    for encoding in filter(len, (tokenizer.encode(*_parts(text, length)) for text in texts)):
         batches.setdefault(len(encoding), []).append(encoding)
-    return [
+        cut += bool(encoding.overflowing)
+    if cut:
+        notes.append(f"{cut:,} {'were' if cut > 1 else 'was'} cut to {length} tokens.")
+    arrays = [
         {name: np.array([_values(one, field) for one in batch]) for name, field in fields.items()}
         for batch in batches.values()
     ]
+    return replace(from_arrays(arrays, inputs), note=" ".join(notes))
 
 
 def takes_text(inputs: list[ir.Value]) -> bool:
@@ -86,6 +94,11 @@ def _field(value: ir.Value) -> str:
     return _FIELDS[name]
 
 
+def find_tokenizer(beside: Sequence[Path]) -> Path | None:
+    """The tokenizer.json that travels with one of these models' files."""
+    return find_file(folders_of(beside), "tokenizer.json")
+
+
 def load_tokenizer(source: TokenizerSource | None, beside: Sequence[Path]) -> "Tokenizer":
     try:
         from tokenizers import Tokenizer
@@ -102,7 +115,7 @@ def load_tokenizer(source: TokenizerSource | None, beside: Sequence[Path]) -> "T
                 "fast tokenizer"
             )
         return Tokenizer.from_str(loaded.to_str())
-    path = Path(source) if source is not None else find_beside(beside, "tokenizer.json")
+    path = Path(source) if source is not None else find_tokenizer(beside)
     if path is None:
         raise DataError(
             "text needs a tokenizer, and there is no tokenizer.json beside the model; "
@@ -118,19 +131,12 @@ def load_tokenizer(source: TokenizerSource | None, beside: Sequence[Path]) -> "T
         ) from error
 
 
-def find_beside(models: Sequence[Path], name: str) -> Path | None:
-    """The file `name` in a model's folder, or above it as in a hub's `onnx/model.onnx`."""
-    folders = [model.absolute().parent for model in models]
-    folders += [folder.parent for folder in folders if folder.name == "onnx"]
-    return next((folder / name for folder in folders if (folder / name).is_file()), None)
-
-
-def _set_length(tokenizer: "Tokenizer", inputs: list[ir.Value], beside: Sequence[Path]) -> int:
+def _set_length(tokenizer: "Tokenizer", model: ir.Model, folders: Sequence[Path]) -> int:
     """Truncate to what the model takes, and pad only if its length is fixed."""
-    lengths = [value.shape[-1] for value in inputs if value.shape]
+    lengths = [value.shape[-1] for value in required_inputs(model) if value.shape]
     fixed = next((dim for dim in lengths if isinstance(dim, int) and dim > 0), None)
-    own = (tokenizer.truncation or {}).get("max_length") or MAX_TOKENS_PER_TEXT
-    length = fixed or min(own, _positions(beside), MAX_TOKENS_PER_TEXT)
+    stored = (tokenizer.truncation or {}).get("max_length")
+    length = fixed or max_length(model.graph, folders, stored)
     tokenizer.enable_truncation(length)
     pad_ids = [(tokenizer.padding or {}).get("pad_id"), *map(tokenizer.token_to_id, _PAD_TOKENS), 0]
     if fixed:
@@ -138,13 +144,3 @@ def _set_length(tokenizer: "Tokenizer", inputs: list[ir.Value], beside: Sequence
     else:
         tokenizer.no_padding()
     return length
-
-
-def _positions(beside: Sequence[Path]) -> int:
-    """The size of the position table, if a config.json beside the model tells it."""
-    path = find_beside(beside, "config.json")
-    try:
-        config: Any = json.loads(read_text(path)) if path else {}
-        return max(int(config["max_position_embeddings"]), 8)
-    except (DataError, KeyError, TypeError, ValueError, OverflowError, RecursionError):
-        return MAX_TOKENS_PER_TEXT

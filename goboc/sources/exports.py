@@ -3,11 +3,12 @@
 import os
 import re
 import shlex
-from collections.abc import Iterable
+from collections.abc import Callable, Iterable, Sequence
 from dataclasses import dataclass
 from pathlib import Path, PurePosixPath
 
 from goboc.core.errors import ModelError
+from goboc.core.io.configs import read_modules
 
 # In every folder that `compile` writes.
 MANIFEST = "goboc.json"
@@ -19,9 +20,10 @@ WEIGHT_SUFFIXES |= {".pt", ".pth", ".safetensors", ".tflite"}
 _COMPANION_SUFFIXES = {".codes", ".jinja", ".json", ".md", ".model", ".py", ".spm", ".tiktoken"}
 _COMPANION_SUFFIXES |= {".txt", ".yaml", ".yml"}
 # What Optimum, sentence-transformers and Transformers.js append to a model's derived forms.
-_VARIANT = (
-    r"[_.-](quant(ized)?|q?u?int[48]|q[1248](f16)?|bnb4|fp16|O[1-4]|optimized|gobo)([_.-].*)?"
-)
+_PRECISION = r"(q?u?int[248]|q[1-8])(fp?16)?|bnb4|(b?f|fp|b?float)16|fp8"
+_VARIANT = rf"(?i)[_.-](quant(ized)?|{_PRECISION}|O[1-4]|optimized|gobo)([_.-].*)?"
+# The folder of a module after the first, or of a Router's that is not its transformer.
+_MODULE = re.compile(r"(\w+_)?[1-9]\d*_[A-Z]\w+|\w+_0_(?!\w*Transformer)[A-Z]\w+")
 
 
 @dataclass(frozen=True)
@@ -48,8 +50,11 @@ def list_files(root: Path) -> list[PurePosixPath]:
     return files
 
 
-def sort_files(files: Iterable[PurePosixPath], source: str) -> Contents:
-    visible = sorted(file for file in files if not any(part[0] == "." for part in file.parts))
+def sort_files(
+    files: Iterable[PurePosixPath], source: str, fetch: Callable[[PurePosixPath], Path]
+) -> Contents:
+    """`fetch` gives the place of one of the `files` on this machine."""
+    visible = sorted(file for file in files if not _is_hidden(file))
     graphs = [file for file in visible if file.suffix.lower() == ".onnx"]
     if not graphs:
         raise ModelError(
@@ -59,20 +64,24 @@ def sort_files(files: Iterable[PurePosixPath], source: str) -> Contents:
             f"  optimum-cli export onnx --model {shlex.quote(source)} exported"
         )
     variants = [graph for graph in graphs if any(_derives(graph, other) for other in graphs)]
+    listing = PurePosixPath("modules.json")
+    steps = read_modules(fetch(listing) if listing in visible else None)
+    modules = [PurePosixPath(folder) for _, folder in steps[1:]]  # The graph is the first step.
+    companions = tuple(file for file in visible if _is_companion(file, modules))
     return Contents(
         models=tuple(graph for graph in graphs if graph not in variants),
         variants=tuple(variants),
-        companions=tuple(filter(_is_companion, visible)),
+        companions=companions,
     )
 
 
-def may_hold_tensors(file: PurePosixPath, model: PurePosixPath) -> bool:
-    """External data is named for its model or, by older exporters, for the tensor in it."""
-    if file.parent != model.parent or file.name.startswith(".") or file == model:
-        return False
-    if ".onnx" in file.name:
-        return file.name.startswith(model.name)
-    return file.suffix not in WEIGHT_SUFFIXES | _COMPANION_SUFFIXES | {".jpg", ".png", ".xml"}
+def may_be_copied(file: PurePosixPath) -> bool:
+    """Whether `compile` would put a file of this name in its result."""
+    return not _is_hidden(file) and (file.suffix.lower() == ".onnx" or _is_companion(file, ()))
+
+
+def _is_hidden(file: PurePosixPath) -> bool:
+    return any(part[0] == "." for part in file.parts)
 
 
 def _derives(graph: PurePosixPath, base: PurePosixPath) -> bool:
@@ -80,12 +89,15 @@ def _derives(graph: PurePosixPath, base: PurePosixPath) -> bool:
     return ending != graph.stem and re.fullmatch(_VARIANT, ending) is not None
 
 
-def _is_companion(file: PurePosixPath) -> bool:
-    if file.name == MANIFEST or file.name.endswith(".index.json") or ".onnx" in file.suffix:
+def _is_companion(file: PurePosixPath, modules: Sequence[PurePosixPath]) -> bool:
+    if file.name == MANIFEST or ".onnx" in file.suffix.lower():
         return False
     # A sentence-transformers module, such as 2_Dense, runs outside the graph on its own weights.
-    in_module = re.fullmatch(r"[1-9]\d*_[A-Z]\w+", file.parent.name) is not None
-    return in_module or file.suffix in _COMPANION_SUFFIXES or file.stem in ("LICENSE", "NOTICE")
+    if any(folder in modules or _MODULE.fullmatch(folder.name) for folder in file.parents[:-1]):
+        return True
+    if file.name.endswith(".index.json"):
+        return False
+    return file.suffix in _COMPANION_SUFFIXES or file.stem in ("LICENSE", "NOTICE")
 
 
 def _refuse_unreadable(error: OSError) -> None:

@@ -1,13 +1,15 @@
 """Download a Hugging Face repository's ONNX models, and not its other forms of the weights."""
 
 import os
+import posixpath
 import re
 import warnings
 from collections.abc import Iterator
-from contextlib import contextmanager
+from contextlib import contextmanager, suppress
 from pathlib import Path, PurePosixPath
 
 from goboc.core.errors import ModelError, first_line
+from goboc.core.io.models import external_locations
 from goboc.core.progress import Progress
 from goboc.sources import exports
 
@@ -42,36 +44,59 @@ def download(source: str, progress: Progress) -> tuple[Path, exports.Contents]:
     # Which errors the hub's client raises depends on the HTTP library that its release uses.
     try:
         listing = hub.HfApi().model_info(repository, revision=revision or None)
-        files = [PurePosixPath(entry.rfilename) for entry in listing.siblings or ()]
     except Exception as error:
-        files = _cached_files(repository, revision, error)
-    contents = exports.sort_files(files, repository)
-    models = contents.models
-    data = [file for file in files if any(exports.may_hold_tensors(file, m) for m in models)]
-    wanted = list(dict.fromkeys([*contents.companions, *data, *models]))
-    for done, file in enumerate(wanted):
-        progress(f"downloading {file}", done, len(wanted))
+        root = _cached_snapshot(repository, revision or "main", error)
+        return root, exports.sort_files(exports.list_files(root), repository, root.joinpath)
+
+    # Every file comes from the commit that was listed, though the branch may move meanwhile.
+    def fetch(file: PurePosixPath, at: str | None = listing.sha or revision) -> Path:
         try:
             with _no_progress_bars():
-                path = hub.hf_hub_download(repository, str(file), revision=revision or None)
+                return Path(hub.hf_hub_download(repository, str(file), revision=at or None))
         except Exception as error:
             raise ModelError(f"cannot download {file} of {source}: {_cause(error)}") from error
-    return Path(path).parents[len(wanted[-1].parts) - 1], contents
+
+    files = {PurePosixPath(entry.rfilename) for entry in listing.siblings or ()}
+    contents = exports.sort_files(files, repository, fetch)
+    wanted = [*contents.companions, *contents.models]
+    for done, file in enumerate(wanted):  # Each model adds its external data to the list.
+        progress(f"downloading {file}", done, len(wanted))
+        path = fetch(file)
+        if file in contents.models:
+            wanted += sorted(_external_data(file, path) & files - {*wanted})
+    # The cache learns which commit a branch names only by a request for the branch.
+    with suppress(ModelError):
+        fetch(wanted[0], revision)
+    return path.parents[len(file.parts) - 1], contents
 
 
-def _cached_files(repository: str, revision: str, error: Exception) -> list[PurePosixPath]:
+def _external_data(model: PurePosixPath, path: Path) -> set[PurePosixPath]:
+    locations = (location.replace("\\", "/") for location in external_locations(path))
+    return {PurePosixPath(posixpath.normpath(model.parent / location)) for location in locations}
+
+
+def _cached_snapshot(repository: str, revision: str, error: Exception) -> Path:
     """What an earlier download left, for when the hub cannot be asked."""
     import huggingface_hub as hub
 
-    config = hub.try_to_load_from_cache(repository, "config.json", revision=revision or None)
-    files = exports.list_files(Path(config).parent) if isinstance(config, str) else []
-    if not any(file.suffix == ".onnx" for file in files):
-        raise ModelError(
-            f"there is no file or folder {repository}, and it cannot be had from Hugging Face: "
-            f"{_cause(error)}"
-        ) from error
-    warnings.warn(f"Hugging Face cannot be reached; using the cached {repository}", stacklevel=2)
-    return files
+    try:
+        cached = hub.scan_cache_dir(hub.constants.HF_HUB_CACHE).repos
+    except (hub.errors.CacheNotFound, OSError, ValueError):
+        cached = frozenset()
+    for each in cached:
+        for commit in (
+            each.revisions if (each.repo_type, each.repo_id) == ("model", repository) else ()
+        ):
+            has_model = any(file.file_name.lower().endswith(".onnx") for file in commit.files)
+            if has_model and revision in (*commit.refs, commit.commit_hash):
+                warnings.warn(
+                    f"Hugging Face cannot be reached; using the cached {repository}", stacklevel=2
+                )
+                return commit.snapshot_path
+    raise ModelError(
+        f"there is no file or folder {repository}, and it cannot be had from Hugging Face: "
+        f"{_cause(error)}"
+    ) from error
 
 
 def _cause(error: Exception) -> str:

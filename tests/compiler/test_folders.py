@@ -1,4 +1,5 @@
 import json
+import shutil
 from pathlib import Path, PurePosixPath
 from types import SimpleNamespace
 
@@ -120,6 +121,84 @@ def test_the_input_is_never_overwritten(run_goboc, export, output):
     assert files_in(export) == before
 
 
+def add(folder, files):
+    for name, content in files.items():
+        (folder / name).parent.mkdir(parents=True, exist_ok=True)
+        (folder / name).write_text(content)
+
+
+def as_released(out):
+    """Release 0.1.0 wrote the same manifest without `files`."""
+    manifest = json.loads((out / "goboc.json").read_text())
+    del manifest["files"]
+    (out / "goboc.json").write_text(json.dumps(manifest))
+
+
+def test_another_model_leaves_nothing_of_the_earlier_one(export, pair, tmp_path):
+    out = goboc.compile(export, tmp_path / "out", check=False).path
+    add(out, {"notes.txt": "mine"})
+    goboc.compile(pair, out, check=False)
+    expected = [*files_in(pair), "goboc.json", "notes.txt"]
+    assert sorted(path.name for path in out.iterdir()) == sorted(expected)
+
+
+@pytest.mark.parametrize("mine", ["config.json", "README.md"], ids=["edited", "in the way"])
+def test_the_users_file_is_neither_removed_nor_replaced(run_goboc, export, pair, tmp_path, mine):
+    out = goboc.compile(export, tmp_path / "out", check=False).path
+    add(out, {mine: "mine"})
+    add(pair, {"README.md": "theirs"})
+    before = files_in(out)
+    assert f"holds {mine}, which" in run_goboc("compile", pair, "-o", out).error()
+    assert (files_in(out), (out / mine).read_text()) == (before, "mine")
+
+
+def test_a_manifest_cannot_have_a_file_outside_removed(export, pair, tmp_path):
+    out = goboc.compile(export, tmp_path / "out", check=False).path
+    manifest = json.loads((out / "goboc.json").read_text())
+    manifest["files"]["../modèle/config.json"] = manifest["files"]["config.json"]
+    (out / "goboc.json").write_text(json.dumps(manifest))
+    goboc.compile(pair, out, check=False)
+    assert (export / "config.json").exists()
+
+
+def test_a_released_folder_takes_its_own_model_again_but_no_other(run_goboc, export, pair):
+    out = goboc.compile(export, export.with_name("out"), check=False).path
+    as_released(out)
+    before = files_in(out)
+    refusal = run_goboc("compile", pair, "-o", out).error()
+    assert "1_Pooling/config.json, config.json, which may be yours" in refusal
+    assert run_goboc("compile", export, "-o", out, "--no-check").code == 0
+    assert files_in(out) == before
+
+
+def test_a_released_folders_listed_models_are_replaced(pair, tmp_path):
+    (pair / "postprocess.onnx").unlink()
+    out = goboc.compile(pair, tmp_path / "out", check=False).path
+    as_released(out)
+    (pair / "decoder_model.onnx").unlink()
+    goboc.compile(pair, out, check=False)
+    assert files_in(out) == ["encoder_model.onnx", "goboc.json"]
+
+
+def test_every_module_keeps_its_weights(export, tmp_path):
+    kept = ["2_Router/query_0_Dense", "query_1_Dense", "query_0_SparseStaticEmbedding", "head"]
+    folders = [*kept, "0_Transformer", "document_0_MLMTransformer"]
+    add(export, {f"{folder}/model.safetensors": "" for folder in folders})
+    add(export, {"modules.json": json.dumps([{"path": "0_Transformer"}, {"path": "head"}])})
+    out = goboc.compile(export, tmp_path / "out", check=False).path
+    assert {str(path.parent.relative_to(out)) for path in out.rglob("*.safetensors")} == {*kept}
+
+
+def test_the_configuration_describes_the_result(export, tmp_path):
+    def config(external, dtype):
+        settings = {"use_external_data_format": external, "dtype": dtype}
+        return {"n": 1, "transformers.js_config": settings | {"device_config": {"wasm": settings}}}
+
+    add(export, {"config.json": json.dumps(config({"model.onnx": 1}, "q8"))})
+    out = goboc.compile(export, tmp_path / "out", check=False).path
+    assert json.loads((out / "config.json").read_text()) == config(False, "fp32")
+
+
 def test_a_broken_link_is_named(run_goboc, export):
     (export / "vocab.txt").symlink_to("gone")
     assert "vocab.txt is a broken link" in run_goboc("compile", export).error()
@@ -131,6 +210,9 @@ def test_a_broken_link_is_named(run_goboc, export):
         ("model_O3", True),
         ("model_qint8_avx512", True),
         ("model_q4f16", True),
+        ("model_uint8f16", True),
+        ("model_q8f16", True),
+        ("model_bf16", True),
         ("model.gobo", True),
         ("model_merged", False),
         ("other_fp16", False),
@@ -138,7 +220,7 @@ def test_a_broken_link_is_named(run_goboc, export):
 )
 def test_derived_forms_are_told_from_models(name, is_variant):
     files = [PurePosixPath("model.onnx"), PurePosixPath(f"{name}.onnx")]
-    assert (files[1] in exports.sort_files(files, "x").variants) == is_variant
+    assert (files[1] in exports.sort_files(files, "x", Path).variants) == is_variant
 
 
 @pytest.mark.parametrize("source", ["a/b.onnx", "./a/b", "a/b/c", "model", "/a/b", Path("a/b")])
@@ -156,23 +238,59 @@ def test_a_hub_id_gives_a_folder_ready_to_load(run_goboc, compiled_minilm, tmp_p
     assert (out / "onnx/model.onnx").read_bytes() == compiled_minilm.read_bytes()
 
 
-def test_a_repository_without_onnx_gets_the_export_command(run_goboc, monkeypatch):
-    listing = SimpleNamespace(siblings=[SimpleNamespace(rfilename="model.safetensors")])
-    monkeypatch.setattr(huggingface_hub.HfApi, "model_info", lambda *_, **__: listing)
+@pytest.fixture
+def repository(tmp_path, monkeypatch):
+    """A hub of one repository, whose branch may move once it is listed, and an empty cache."""
+    served, cache = tmp_path / "served", tmp_path / "cache" / "models--some--one"
+    (served / "onnx").mkdir(parents=True)
+    add(served, {"tokenizer.json": "{}", "onnx/other.pb": "", "onnx/photo.gif": ""})
+    onnx.save(
+        linear("w"), served / "onnx/a.onnx", save_as_external_data=True, location="weights.pb"
+    )
+    state = SimpleNamespace(served=served, head="a" * 40, moves=False)
+
+    def model_info(*_, **__):
+        siblings = [SimpleNamespace(rfilename=name) for name in files_in(served)]
+        listing = SimpleNamespace(siblings=siblings, sha=state.head)
+        state.head = "b" * 40 if state.moves else state.head
+        return listing
+
+    def download(_, file, revision):
+        if revision is None:
+            add(cache, {"refs/main": state.head})
+        target = cache / "snapshots" / (revision or state.head) / file
+        target.parent.mkdir(parents=True, exist_ok=True)
+        return shutil.copy(served / file, target)
+
+    monkeypatch.setattr(huggingface_hub.HfApi, "model_info", model_info)
+    monkeypatch.setattr(huggingface_hub, "hf_hub_download", download)
+    monkeypatch.setattr(huggingface_hub.constants, "HF_HUB_CACHE", str(cache.parent))
+    return state
+
+
+def test_a_repository_without_onnx_gets_the_export_command(run_goboc, repository):
+    (repository.served / "onnx/a.onnx").unlink()
     assert "optimum-cli export onnx --model some/one" in run_goboc("compile", "some/one").error()
 
 
-def test_an_unreachable_hub_falls_back_on_the_cache(run_goboc, export, monkeypatch):
+def test_the_data_that_a_model_names_is_fetched_from_the_commit_that_was_listed(repository):
+    repository.moves = True
+    root, _ = hub.download("some/one", lambda *_: None)
+    assert root.name == "a" * 40
+    assert files_in(root) == ["onnx/a.onnx", "onnx/weights.pb", "tokenizer.json"]
+
+
+def test_an_unreachable_hub_falls_back_on_the_cache(run_goboc, repository, tmp_path, monkeypatch):
     def fail(*_, **__):
         raise ConnectionError("no route")
 
-    monkeypatch.setattr(huggingface_hub.HfApi, "model_info", fail)
-    monkeypatch.setattr(huggingface_hub, "try_to_load_from_cache", lambda *_, **__: None)
-    assert "no route; check the name" in run_goboc("compile", "some/one").error()
+    def offline():
+        with monkeypatch.context() as patch:
+            patch.setattr(huggingface_hub.HfApi, "model_info", fail)
+            patch.setattr(huggingface_hub, "hf_hub_download", fail)
+            return run_goboc("compile", "some/one", "-o", tmp_path / "out", "--no-check")
 
-    config = str(export / "config.json")
-    monkeypatch.setattr(huggingface_hub, "try_to_load_from_cache", lambda *_, **__: config)
-    monkeypatch.setattr(huggingface_hub, "hf_hub_download", lambda _, file, **__: export / file)
-    outcome = run_goboc("compile", "some/one", "-o", export.with_name("out"), "--no-check")
-    assert outcome.code == 0
-    assert "using the cached some/one" in outcome.stderr
+    assert "no route; check the name" in offline().error()
+    hub.download("some/one", lambda *_: None)
+    assert "using the cached some/one" in offline().stderr
+    assert files_in(tmp_path / "out") == ["goboc.json", "onnx/a.onnx", "tokenizer.json"]

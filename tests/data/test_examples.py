@@ -64,26 +64,26 @@ FILES = {
 def test_each_format_however_it_was_saved(tmp_path, name, saved):
     (content, expected), (encoding, newline) = FILES[name], saved.split(" ")
     (tmp_path / name).write_text(content, encoding, newline=newline)
-    assert read_texts(tmp_path / name) == expected
+    assert read_texts(tmp_path / name).texts == expected
 
 
 def test_a_guess_at_the_text_column_is_told(tmp_path):
     rows = [f'Ann Lee{"e" * at},"{text}",5' for at, text in enumerate(TEXTS)]
     (tmp_path / "a.csv").write_text("\n".join(["Customer,Comment body,Stars", *rows]), "utf-8")
     with pytest.warns(UserWarning, match="from 'Comment body';"):
-        assert read_texts(tmp_path / "a.csv") == TEXTS
+        assert read_texts(tmp_path / "a.csv").texts == TEXTS
 
 
 def test_a_stray_byte_spoils_no_other_character(tmp_path):
     (tmp_path / "a.txt").write_bytes("Собака café\n".encode() + "naïve".encode("cp1252"))
     with pytest.warns(UserWarning, match="line 2"):
-        assert read_texts(tmp_path / "a.txt") == ["Собака café", "naïve"]
+        assert read_texts(tmp_path / "a.txt").texts == ["Собака café", "naïve"]
 
 
 def test_a_windows_code_page_is_read_with_a_warning(tmp_path):
     (tmp_path / "a.txt").write_text("\n".join(TEXTS), "cp1252")
     with pytest.warns(UserWarning, match="line 1.*Windows-1252"):
-        assert read_texts(tmp_path / "a.txt") == TEXTS
+        assert read_texts(tmp_path / "a.txt").texts == TEXTS
 
 
 @pytest.mark.parametrize(
@@ -93,7 +93,7 @@ def test_a_windows_code_page_is_read_with_a_warning(tmp_path):
 def test_a_named_code_page(tmp_path, text, encoding):
     for saved_as in (encoding, "utf-8", "utf-8-sig", "utf-16"):
         (tmp_path / "a.txt").write_text(text, saved_as)
-        assert read_texts(tmp_path / "a.txt", encoding) == [text]
+        assert read_texts(tmp_path / "a.txt", encoding).texts == [text]
 
 
 def test_json_with_comments_and_trailing_commas(tmp_path):
@@ -103,7 +103,10 @@ def test_json_with_comments_and_trailing_commas(tmp_path):
       {"text": "a \"quoted, }\" word\\",},  # The last.
     ]"""
     (tmp_path / "a.json").write_text(content)
-    assert read_texts(tmp_path / "a.json") == ["see http://a.org/#b, ]", 'a "quoted, }" word\\']
+    assert read_texts(tmp_path / "a.json").texts == [
+        "see http://a.org/#b, ]",
+        'a "quoted, }" word\\',
+    ]
 
 
 @pytest.mark.parametrize(
@@ -114,7 +117,7 @@ def test_json_with_comments_and_trailing_commas(tmp_path):
         ("a.txt", b"\x89PNG\r\n\x1a\n\0\0\0\rIHDR\0\0", "not a text file"),
         ("a.txt", b"\xef\xbb\xbfA dog\n\xff", r"damaged UTF-8 \(line 2"),
         ("a.jsonl", b'{"text": "a"}\n/* open\n{"text": "b"}\n', "line 2"),
-        ("a.txt", b"A dog\n" + "Собака бежит".encode("cp1251"), "line 2.*--encoding"),
+        ("a.txt", b"A dog\n" + "Собака бежит".encode("cp1251"), "line 2.*`encoding="),
         ("a.txt", "これはペンです".encode("cp932"), "save it as UTF-8"),
         ("a.jsonl", b'{"text": "a"}\n{"text": }\n', "line 2"),
         pytest.param("a.jsonl", b"[" * 100_000, "nested too deeply", id="deep"),

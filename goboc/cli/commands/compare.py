@@ -28,6 +28,7 @@ def command(
     inputs: flags.Inputs = None,
     tokenizer: flags.Tokenizer = None,
     encoding: flags.Encoding = None,
+    text_column: flags.TextColumn = None,
     layers: Layers = True,
     as_json: flags.Json = False,
 ) -> None:
@@ -43,6 +44,7 @@ def command(
             inputs,
             tokenizer=tokenizer,
             encoding=encoding,
+            text_column=text_column or None,
             layers=layers,
             progress=progress,
         )

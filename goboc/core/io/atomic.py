@@ -70,11 +70,12 @@ def check_folder(target: Path, marker: str) -> None:
 
 
 @contextmanager
-def atomic_folder(target: Path, marker: str) -> Iterator[Path]:
+def atomic_folder(target: Path, marker: str, stale: Iterable[Path] = ()) -> Iterator[Path]:
     """Yield a folder to fill; its files move to `target` if the block succeeds.
 
     An existing `target` must be empty or hold goboc's manifest `marker`. It stays in place, with
     the files that the new result does not have: it may be a mount point or a working directory.
+    Only the files in it that are named as `stale` go, and the folders that they leave empty.
     """
     check_folder(target, marker)
     target = real_path(target)
@@ -82,12 +83,17 @@ def atomic_folder(target: Path, marker: str) -> Iterator[Path]:
         draft = staging / "new"
         draft.mkdir()
         yield draft
-        renames = []
+        gone = {file: staging / f"stale-{number}" for number, file in enumerate(stale)}
+        renames = list(gone.items())
         for number, (new, place) in enumerate(_placements(draft, target)):
-            if os.path.lexists(place):
+            if os.path.lexists(place) and place not in gone:
                 renames.append((place, staging / f"earlier-{number}"))
             renames.append((new, place))
         _rename_all_or_none(renames)
+    for file in gone:
+        with suppress(OSError):  # It is not empty.
+            for folder in file.relative_to(target).parents[:-1]:
+                (target / folder).rmdir()
 
 
 def _placements(draft: Path, target: Path) -> Iterator[tuple[Path, Path]]:

@@ -6,7 +6,7 @@ import os
 import re
 from collections.abc import Container, Iterator, Mapping, MutableSequence
 from contextlib import contextmanager, suppress
-from pathlib import Path
+from pathlib import Path, PurePath
 
 import numpy as np
 import onnx
@@ -57,14 +57,19 @@ def remove_stale_data(path: Path, keep: str | None) -> None:
 
     Data stays if a renamed copy of such a model, in the same folder, still refers to it.
     """
-    pattern = re.compile(rf"{re.escape(path.name)}\.[0-9a-f]{{{_DIGEST_DIGITS}}}\.data")
     with suppress(OSError):
         entries = [entry for entry in path.parent.iterdir() if entry != path]
         models = [entry for entry in entries if entry.suffix != ".data" and entry.is_file()]
         for entry in entries:
-            is_stale = entry.name != keep and pattern.fullmatch(entry.name)
+            is_stale = entry.name != keep and is_data_of(entry, path)
             if is_stale and not any(_refers_to(model, entry.name) for model in models):
                 entry.unlink()
+
+
+def is_data_of(file: PurePath, model: PurePath) -> bool:
+    """Whether `file` has a name that `write_model` gives to the external data of `model`."""
+    pattern = rf"{re.escape(model.name)}\.[0-9a-f]{{{_DIGEST_DIGITS}}}\.data"
+    return file.parent == model.parent and re.fullmatch(pattern, file.name) is not None
 
 
 def _refers_to(model: Path, data_name: str) -> bool:

@@ -65,6 +65,19 @@ def source_files(model: ir.Model) -> frozenset[Path]:
     return model.meta.get(_FILES, frozenset())
 
 
+def external_locations(path: Path) -> set[str]:
+    """The files that the model at `path` names for its data, which need not be there yet."""
+    locations = set()
+
+    def collect(tensor: ir.TensorProtocol) -> ir.TensorProtocol:
+        if isinstance(tensor, ir.ExternalTensor):
+            locations.add(os.fspath(tensor.location))
+        return tensor
+
+    map_tensors(_deserialize(_parse(path), os.fspath(path)), collect)
+    return locations - {wire.OWN_FILE}
+
+
 def stored_bytes(model: ir.Model) -> int:
     """The size of a model that has just been loaded: of its files, if it came from any."""
     if not model.meta.get(_FROM_PATH):

@@ -3,6 +3,7 @@
 import zipfile
 import zlib
 from collections.abc import Mapping
+from contextlib import suppress
 from pathlib import Path
 from typing import Any
 
@@ -17,7 +18,14 @@ _HOW_TO_SAVE = "save arrays of numbers with numpy.savez(FILE, input_name=array, 
 
 
 def is_npz(path: Path) -> bool:
-    return path.suffix.lower() in (".npz", ".npy") or (path.is_file() and zipfile.is_zipfile(path))
+    """By its name, or as an archive of arrays: a workbook is an archive too."""
+    if path.suffix.lower() in (".npz", ".npy"):
+        return True
+    with suppress(OSError, ValueError, RuntimeError, zipfile.BadZipFile):
+        if path.is_file():
+            with zipfile.ZipFile(path) as archive:
+                return any(name.endswith(".npy") for name in archive.namelist())
+    return False
 
 
 def read_npz(path: Path) -> Feeds:

@@ -1,8 +1,10 @@
 """Read a text file however it was saved."""
 
 import codecs
+import gzip
 import re
 import warnings
+import zlib
 from pathlib import Path
 
 from goboc.core.errors import DataError, GobocError, OptionError, option
@@ -17,6 +19,8 @@ _MARKS = (
     (codecs.BOM_UTF16_BE, "utf-16"),
     (codecs.BOM_UTF8, "utf-8"),
 )
+_GZIP_START = b"\x1f\x8b"
+_TAR_MARK = slice(257, 263)
 _STRAY_BYTES = re.compile("[\udc80-\udcff]+")
 _UTF8_CHARACTER = re.compile(rb"[\xc2-\xdf][\x80-\xbf]|[\xe0-\xef][\x80-\xbf]{2}")
 # Signs of a code page that the bytes cannot tell: whole words outside ASCII, and Shift JIS kana.
@@ -39,15 +43,22 @@ def read_text(
 ) -> str:
     """The text, with "\\n" for every line end and no byte-order mark. Faults raise `error`.
 
+    A file may be compressed with gzip; `limit` is then for its unpacked bytes.
     `encoding` is for a file that is not plainly Unicode. `remedy` is the advice for such a file.
     """
     try:
         with path.open("rb") as file:
-            data = file.read(limit + 1)
+            is_packed = file.peek(len(_GZIP_START)).startswith(_GZIP_START)
+            data = (gzip.GzipFile(fileobj=file) if is_packed else file).read(limit + 1)
+    except (gzip.BadGzipFile, EOFError, zlib.error) as cause:
+        raise error(f"{path} is a damaged gzip file ({cause}); download it again") from cause
     except OSError as cause:
         raise error(f"cannot read {path}: {cause.strerror or cause}; check the path") from cause
+    if data[_TAR_MARK] in (b"ustar\0", b"ustar ") and b"\0" in data[: _TAR_MARK.start]:
+        raise error(f"{path} is a tar archive; unpack it, and name a file from it")
     if len(data) > limit:
-        raise error(f"{path} is larger than the limit of {limit >> 20} MiB; give a smaller file")
+        size = f"{limit >> 20} MiB{' unpacked' * is_packed}"
+        raise error(f"{path} is larger than the limit of {size}; give a smaller file")
     not_text = error(f"{path} is not a text file; check the path, or save it as UTF-8")
     known = _known_encoding(data, encoding)
     try:
