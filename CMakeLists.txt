@@ -23,7 +23,7 @@ if(GOBOC_FUZZ)
   add_link_options(-fsanitize=address,undefined)
 endif()
 
-file(GLOB backend_builds CONFIGURE_DEPENDS backends/*/CMakeLists.txt)
+file(GLOB backend_builds CONFIGURE_DEPENDS backends/*/CMakeLists.txt passes/*/CMakeLists.txt)
 foreach(backend_build IN LISTS backend_builds)
   cmake_path(GET backend_build PARENT_PATH backend)
   add_subdirectory(${backend})

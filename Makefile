@@ -8,8 +8,8 @@ FUZZ_SECONDS ?= 120
 # Where the default PyTorch is a CUDA build of several GB, name a CPU build here.
 TORCH ?= torch==2.13.0
 
-NATIVE := $(shell find backends -name '*.cpp' -o -name '*.h')
-BUILD_INPUTS := pyproject.toml CMakeLists.txt $(wildcard backends/*/CMakeLists.txt) $(NATIVE)
+NATIVE := $(shell find backends passes -name '*.cpp' -o -name '*.h')
+BUILD_INPUTS := pyproject.toml CMakeLists.txt $(wildcard backends/*/CMakeLists.txt passes/*/CMakeLists.txt) $(NATIVE)
 INSTALLED := $(VENV)/.installed
 NODE_TESTS := $(addprefix tests/backends/ort/test_,matmul.py gather.py fused.py)
 PACKAGED := $(shell find goboc passes backends -name '*.py' -o -name '*.toml' -o -name '*.html')

@@ -1,8 +1,5 @@
 """The quantized weights of a compiled model, as every backend finds them."""
 
-from dataclasses import replace
-
-import numpy as np
 import onnx_ir as ir
 
 from goboc.core import ops
@@ -36,16 +33,4 @@ def decode_container(blob: ir.Value, *, transposed: bool = False) -> QuantizedTe
         tensor = container.decode(blob.const_value.numpy())
     except FormatError as error:
         raise FormatError(f"{blob.name}: {error}") from error
-    return _transposed(tensor) if transposed else tensor
-
-
-def _transposed(tensor: QuantizedTensor) -> QuantizedTensor:
-    rows, columns = np.divmod(tensor.outlier_positions, tensor.shape[1])
-    positions = columns * tensor.shape[0] + rows
-    order = np.argsort(positions)
-    return replace(
-        tensor,
-        indexes=np.ascontiguousarray(tensor.indexes.T),
-        outlier_positions=positions[order],
-        outlier_values=tensor.outlier_values[order],
-    )
+    return tensor.transposed() if transposed else tensor

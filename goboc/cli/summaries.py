@@ -45,7 +45,9 @@ def _print_compiled_model(result: "CompileResult") -> None:
     if result.check:
         _print_check(result.check)
         if not result.calibration and _LARGE_DRIFT < (result.check.drift or 0) < math.inf:
-            console.print_line("\nTry --calibrate FILE: on text models it about halves the drift.")
+            console.print_line(
+                "\nTry --preset faithful: it drifts several times less, and needs no data."
+            )
 
 
 def print_inspected(info: "ModelInfo") -> None:

@@ -19,6 +19,7 @@ def compile(
     model: ModelSource,
     output: str | os.PathLike[str] | None = None,
     *,
+    preset: str = "paper",
     bits: int = 3,
     embedding_bits: int | None = None,
     method: str = "gobo",
@@ -33,6 +34,7 @@ def compile(
     max_drift: float | None = None,
     target_size: int | str | None = None,
     widths: Iterable[Width] | str | None = None,
+    fast: bool = False,
     plan: str | os.PathLike[str] | None = None,
     save_plan: str | os.PathLike[str] | None = None,
     pooling: str | None = None,
@@ -48,6 +50,9 @@ def compile(
         model: an .onnx file, a model in memory, an exported folder or a Hugging Face id.
         output: the file to write; for a folder or an id, the folder. Without it, the result is
             only in `CompileResult.model`.
+        preset: "paper" is GOBO as published, at the given bits. "small" is no larger, and
+            "faithful" at least 6.5 times smaller than float; both choose each weight's bits and
+            calibrate, on goboc's own text unless `calibrate` is given.
         bits: for each weight of a matmul, from 2 to 7.
         embedding_bits: for embedding tables; by default 4, or `bits` if that is larger.
         method: how centroids are chosen: "gobo", "kmeans" or "linear".
@@ -65,6 +70,7 @@ def compile(
         max_drift: choose the widths, for the smallest model that drifts no more than this.
         target_size: choose the widths, for the least drift in so many bytes, or such as "40MB".
         widths: those that a budget may choose, such as [3, 4, "float"], or "accelerator".
+        fast: keep a budget to the widths that the kernel runs at full speed.
         plan: a file of widths, which `save_plan` wrote in an earlier run.
         pooling: add the output `sentence_embedding`: the "mean" of the real tokens' states, the
             first one ("cls") or the "last".
@@ -74,6 +80,7 @@ def compile(
         check: end by running both models, to see how far the outputs moved.
     """
     options = CompileOptions(
+        preset=preset,
         bits=bits,
         embedding_bits=embedding_bits,
         method=method,
@@ -88,6 +95,7 @@ def compile(
         max_drift=max_drift,
         target_size=parse_target_size(target_size),
         widths=parse_widths(widths),
+        fast=fast,
         plan=None if plan is None else Path(plan),
         save_plan=None if save_plan is None else Path(save_plan),
         pooling=pooling,

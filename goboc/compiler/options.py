@@ -19,6 +19,7 @@ from goboc.passes.weights.plan_bits import Width
 DEFAULT_BITS = 3
 DEFAULT_EMBEDDING_BITS = 4
 DEFAULT_OUTLIER_THRESHOLD = -4.0
+PRESETS = ("paper", "small", "faithful")
 ALL_WIDTHS: tuple[Width, ...] = (*range(MIN_BITS, MAX_BITS + 1), "float")
 ACCELERATOR_WIDTHS: tuple[Width, ...] = (2, 3, 4)
 
@@ -27,6 +28,7 @@ ACCELERATOR_WIDTHS: tuple[Width, ...] = (2, 3, 4)
 class CompileOptions:
     """The keywords of `goboc.compile`. `target_size` is in bytes."""
 
+    preset: str = "paper"
     bits: int = DEFAULT_BITS
     embedding_bits: int | None = None
     method: str = "gobo"
@@ -41,6 +43,7 @@ class CompileOptions:
     max_drift: float | None = None
     target_size: int | None = None
     widths: tuple[Width, ...] | None = None
+    fast: bool = False
     plan: Path | None = None
     save_plan: Path | None = None
     pooling: str | None = None
@@ -50,6 +53,7 @@ class CompileOptions:
     check: bool = True
 
     def __post_init__(self) -> None:
+        self._check_preset()
         self._check_budget()
         self._check_examples()
         self._check_bit_widths()
@@ -76,12 +80,31 @@ class CompileOptions:
         return self.max_drift is not None or self.target_size is not None
 
     @property
+    def chooses_widths(self) -> bool:
+        return self.has_budget or self.preset != "paper"
+
+    @property
     def has_examples(self) -> bool:
         return self.calibrate is not None or self.inputs is not None
 
     @property
     def suits_any_model(self) -> bool:
         return not (self.has_budget or self.has_examples or self.plan or self.save_plan)
+
+    def _check_preset(self) -> None:
+        if self.preset not in PRESETS:
+            raise OptionError(
+                f"{option('preset')} takes one of {', '.join(PRESETS)}, not {self.preset!r}"
+            )
+        others = ("embedding_bits", "max_drift", "target_size", "widths", "plan")
+        given = [name for name in others if getattr(self, name) is not None]
+        given += ["bits"] * (self.bits != DEFAULT_BITS)
+        if self.preset != "paper" and given:
+            raise OptionError(
+                f"{option('preset', self.preset)} chooses the size and the bit widths, so "
+                f"{option(given[0])} has no part; give only one, or fix some widths with "
+                f"{option('overrides')}"
+            )
 
     def _check_budget(self) -> None:
         drift, budgets = self.max_drift, f"{option('max_drift')} or {option('target_size')}"
@@ -91,13 +114,15 @@ class CompileOptions:
             )
         if self.plan and self.has_budget:
             raise OptionError(f"{option('plan')} takes the place of {budgets}; give only one")
-        if self.widths and not self.has_budget:
-            raise OptionError(f"{option('widths')} limits a search; add {budgets}")
+        for keyword in ("widths", "fast"):
+            if getattr(self, keyword) and not self.has_budget:
+                raise OptionError(f"{option(keyword)} limits a search; add {budgets}")
 
     def _check_examples(self) -> None:
         check_encoding(self.encoding)
         parse_text_column(self.text_column)
-        for keyword in ("tokenizer", "encoding", "text_column"):
+        has_own_text = self.chooses_widths or self.plan
+        for keyword in ("tokenizer", "encoding", "text_column")[bool(has_own_text) :]:
             if getattr(self, keyword) is not None and not self.has_examples:
                 raise OptionError(
                     f"{option(keyword)} is for text; "

@@ -9,9 +9,10 @@ import warnings
 from collections import Counter
 from collections.abc import Iterator, Mapping
 from contextlib import contextmanager
-from dataclasses import dataclass, replace
-from functools import partial
+from dataclasses import dataclass, field, replace
+from functools import cached_property, partial
 from pathlib import Path
+from typing import TYPE_CHECKING
 
 import numpy as np
 import onnx
@@ -24,10 +25,10 @@ from goboc.compiler.check import (
     invalid_model_reported,
 )
 from goboc.compiler.contents import describe
-from goboc.compiler.options import CompileOptions
+from goboc.compiler.evidence import Evidence, FloatModel, gather_evidence
+from goboc.compiler.options import DEFAULT_BITS, DEFAULT_EMBEDDING_BITS, CompileOptions
 from goboc.compiler.outputs import choose_outputs
-from goboc.compiler.plans import read_plan, staged_plan
-from goboc.compiler.reference import Reference, require_memory
+from goboc.compiler.plans import Plan, read_plan, staged_plan
 from goboc.compiler.result import Calibration, CompileResult
 from goboc.core import display, drift, ops
 from goboc.core.errors import ModelError, OutputError, option
@@ -44,9 +45,6 @@ from goboc.core.io.models import (
 )
 from goboc.core.progress import Progress
 from goboc.core.quant.quantizer import quantize
-from goboc.core.sessions import LoadError
-from goboc.data.reading import read_examples
-from goboc.data.splitting import Data, can_calibrate, split_examples
 from goboc.passes.cleanup import NormalizeGraphPass, StripAnnotationsPass, remove_unused
 from goboc.passes.fusion import fuse
 from goboc.passes.prepare.detect_quantized import require_float_model
@@ -59,6 +57,7 @@ from goboc.passes.weights.find_weights import Survey, find_weights
 from goboc.passes.weights.fold_bias import FoldBiasPass
 from goboc.passes.weights.plan_bits import (
     KEPT_ON_REQUEST,
+    Width,
     Widths,
     kept_float,
     plan_bits,
@@ -67,6 +66,9 @@ from goboc.passes.weights.plan_bits import (
 from goboc.passes.weights.quantize_weights import Quantizer, quantize_weights
 from goboc.passes.weights.rewrite_weights import RewriteWeightsPass
 from goboc.passes.weights.weight import FloatTensor, Weight
+
+if TYPE_CHECKING:
+    from goboc.passes.calibration.statistics import Statistics
 
 _REASONS_SHOWN = 3
 _KEPT_FOR_BUDGET = "was kept float by the budget"
@@ -91,29 +93,31 @@ def compile_model(
         inputs = [value.name or "" for value in model.graph.inputs]
 
         survey = _survey(model)
-        fixed = _fixed_widths(survey, options)
-        compressor = Compressor(model, survey, options, progress)
-        if options.has_examples or options.has_budget:
-            compressor = _with_examples(compressor, source, original, input_bytes)
-        if data := compressor.data:
-            notes += dict.fromkeys(filter(None, (data.fit.note, data.held.note)))
-        if options.has_budget:
-            from goboc.compiler.budgets import meet_budget  # Only this and calibration load SciPy.
+        given = _given_plan(survey, options)
+        evidence = None
+        if options.has_examples or options.chooses_widths or given.calibrated:
+            beside = [Path(source)] if isinstance(source, str | os.PathLike) else []
+            floats = FloatModel(original, input_bytes, beside, model, survey.weights)
+            evidence = gather_evidence(floats, options, progress, stands_in=given.calibrated)
+        compressor = Compressor(model, survey.weights, given, evidence, options, progress)
+        if options.chooses_widths:
+            from goboc.compiler import budgets  # Only this and calibration load SciPy.
 
-            best = meet_budget(compressor, survey.weights, fixed)
-            notes += () if options.widths else _notes_on_speed(survey, best, fixed)
+            best = budgets.choose(compressor, input_bytes)
         else:
-            best = compressor.compress(fixed)
-        _warn_of_calibration(best.calibration)
+            best = compressor.compress(given)
+        _warn_of_calibration(best.calibration, options)
+        notes += evidence.notes(best.is_calibrated) if evidence else ()
+        notes += best.notes
         notes += _notes_on_inputs(inputs, best.model)
 
     progress("writing", 0, 1)
-    with staged_plan(best.widths, options.save_plan), _written(best.model, path) as (draft, size):
-        info = describe(best.model, size, _floats(survey, best.widths, fixed))
+    with staged_plan(best.plan, options.save_plan), _written(best.model, path) as (draft, size):
+        info = describe(best.model, size, _floats(survey, best.plan.widths, given.widths))
         if not options.check:
             outcome = None
-        elif compressor.reference:
-            outcome = check_on_examples(compressor.reference, draft, progress)
+        elif evidence:
+            outcome = check_on_examples(evidence.reference, draft, progress)
         else:
             outcome = check_compiled(original, draft, best.model, input_bytes, progress)
     return CompileResult(
@@ -161,59 +165,99 @@ class Candidate:
     """One compiled form of a model, with its drift on the held-out examples if there are any."""
 
     model: ir.Model
-    widths: Widths
+    plan: Plan
     drift: float = math.nan
     calibration: Calibration | None = None
+    notes: tuple[str, ...] = ()
 
     @property
-    def bytes(self) -> int:
-        return model_bytes(self.model)
+    def is_calibrated(self) -> bool:
+        return self.calibration is not None and self.calibration.used
 
 
-@dataclass(frozen=True)
+@dataclass
 class Compressor:
-    """Turns a prepared model into a compiled one, at any bit widths.
+    """Turns a prepared model into a compiled one, by any plan.
 
-    With examples it works on copies, since it may be asked again. `reference` is the float model
-    on those that are held out.
+    With `evidence` it works on copies, since it may be asked again. `given` has the widths that
+    the user fixed.
     """
 
     prepared: ir.Model
-    survey: Survey
+    weights: list[Weight]
+    given: Plan
+    evidence: Evidence | None
     options: CompileOptions
     progress: Progress
-    data: Data | None = None
-    reference: Reference | None = None
-    calibrates: bool = False
+    _blobs: dict[tuple[str, Width], np.ndarray] = field(default_factory=dict)
+    _latest: tuple[Widths, ir.Model] | None = None
 
-    def compress(self, widths: Widths) -> Candidate:
-        """Calibrated if that was asked for, and if it helps."""
-        plain = self._judged(self.build(widths), widths)
-        if not (self.data and self.calibrates):
+    def compress(self, plan: Plan, fallback: Widths | None = None) -> Candidate:
+        """Calibrated if that was asked for, and if it beats uncalibrated weights.
+
+        Those have the `fallback` widths, by default the plan's own.
+        """
+        widths = fallback or plan.widths
+        plain = self._judged(self.build(widths), Plan(widths))
+        if self.evidence is None or not (self.evidence.calibrates or plan.calibrated):
             return plain
-        from goboc.passes.calibration.fit_weights import fit_weights
         from goboc.passes.calibration.layers import apply_fits
+        from goboc.passes.calibration.refit_weights import refit_weights
+        from goboc.passes.calibration.round_weights import round_weights
 
-        model, examples = self.rewritten(widths), self.data.fit
-        apply_fits(model, fits := fit_weights(model, examples.batches(), self.progress))
-        fitted = self._judged(self._finished(model), widths)
+        examples = self.evidence.data.fit
+        if plan.calibrated and self.statistics is not None:
+            model = self.rewritten(widths)
+            fits = round_weights(model, self.statistics, plan.widths, plan.outliers, self.progress)
+        else:
+            model = self.rewritten(plan.widths)
+            fits = refit_weights(model, examples.batches(), self.progress)
+        apply_fits(model, fits)
+        fitted = self._judged(self._finished(model), plan)
         used = fitted.drift < plain.drift
         outcome = Calibration(
             examples.count, examples.tokens, len(fits), fitted.drift, plain.drift, used
         )
-        return replace(fitted if used else plain, calibration=outcome)
+        best = fitted if used else plain
+        return replace(best, calibration=outcome) if self.evidence.calibrates else best
+
+    @cached_property
+    def uniform_widths(self) -> Widths:
+        """Those given, and for the other weights what the preset would have without a search."""
+        bits = 4 if self.options.preset == "faithful" else DEFAULT_BITS
+        usual = plan_bits(Survey(self.weights, []), bits, DEFAULT_EMBEDDING_BITS, {})
+        return {weight.name: self.given.widths.get(weight.name, usual[weight]) for weight in usual}
+
+    @cached_property
+    def statistics(self) -> "dict[str, Statistics] | None":
+        """Empty without examples to calibrate on; None if the graph has no backward pass."""
+        from goboc.passes.calibration.backpropagation import NotDifferentiableError
+        from goboc.passes.calibration.statistics import BATCH_TOKENS, measure_statistics
+
+        if self.evidence is None or not self.evidence.calibrates:
+            return {}
+        batches = self.evidence.data.fit.padded_batches(BATCH_TOKENS)
+        try:
+            return measure_statistics(self.rewritten(self.uniform_widths), batches, self.progress)
+        except NotDifferentiableError:
+            return None
 
     def build(self, widths: Widths) -> ir.Model:
-        """Uncalibrated, and ready to save. Calibration would make it no larger."""
-        return self._finished(self.rewritten(widths))
+        """Uncalibrated, and ready to save."""
+        if self._latest is None or self._latest[0] != widths:
+            self._latest = widths, self._finished(self.rewritten(widths))
+        return self._latest[1]
 
     def rewritten(self, widths: Widths) -> ir.Model:
         """With its weights as blobs, neither calibrated nor fused."""
-        model, weights = self.prepared, self.survey.weights
-        if self.data:
+        model, weights = self.prepared, self.weights
+        if self.evidence:
             weights = find_weights(model := model.clone()).weights
-        plan = {weight: widths[weight.name] for weight in weights}
-        rewrite(model, quantize_weights(plan, self.quantizer, self.progress))
+        keys = {w: (w.name, widths[w.name]) for w in weights if widths[w.name] != "float"}
+        missing = {weight: key[1] for weight, key in keys.items() if key not in self._blobs}
+        for weight, blob in quantize_weights(missing, self.quantizer, self.progress).items():
+            self._blobs[keys[weight]] = blob
+        rewrite(model, {weight: self._blobs[key] for weight, key in keys.items()})
         return model
 
     @property
@@ -233,10 +277,11 @@ class Compressor:
             step(model)
         return model
 
-    def _judged(self, model: ir.Model, widths: Widths) -> Candidate:
-        if self.reference is None:
-            return Candidate(model, widths)
-        return Candidate(model, widths, drift.worst(self.reference.measure(model, self.progress)))
+    def _judged(self, model: ir.Model, plan: Plan) -> Candidate:
+        if self.evidence is None:
+            return Candidate(model, plan)
+        outputs = self.evidence.reference.measure(model, self.progress)
+        return Candidate(model, plan, drift.worst(outputs))
 
 
 def _survey(model: ir.Model) -> Survey:
@@ -256,72 +301,36 @@ def _survey(model: ir.Model) -> Survey:
     )
 
 
-def _fixed_widths(survey: Survey, options: CompileOptions) -> Widths:
-    """Every weight's, unless a budget is to choose those that the overrides leave open."""
-    if options.plan or options.has_budget:
-        names = dict.fromkeys(weight.name for weight in survey.weights)
-        widths = read_plan(options.plan, names) if options.plan else {}
+def _given_plan(survey: Survey, options: CompileOptions) -> Plan:
+    """Every weight's width, unless a search is to choose those that the overrides leave open."""
+    if options.plan:
+        plan = read_plan(options.plan, {w.name: math.prod(w.shape) for w in survey.weights})
+    else:
+        # A budget with the user's examples refits the weights, or leaves them uncalibrated.
+        without_data = options.has_budget and not options.has_examples
+        plan = Plan({}, calibrated=options.preset != "paper" or without_data)
+    if options.plan or options.chooses_widths:
         given = requested_widths(survey, options.overrides)
     else:
-        widths, given = {}, plan_bits(survey, options.bits, options.table_bits, options.overrides)
-    widths |= {weight.name: width for weight, width in given.items()}
+        given = plan_bits(survey, options.bits, options.table_bits, options.overrides)
+    widths = {**plan.widths, **{weight.name: width for weight, width in given.items()}}
     if all(widths.get(weight.name) == "float" for weight in survey.weights):
         raise ModelError(
             f"nothing to compress: {option('overrides')} or {option('plan')} keeps every weight "
             "float; give some weight bits"
         )
-    return widths
+    return replace(plan, widths=widths)
 
 
-def _with_examples(
-    compressor: Compressor, source: ModelSource, original: ModelSource, size: int
-) -> Compressor:
-    """Read and divide the examples, and run `original`, of `size` bytes, on those held out."""
-    options, model, progress = compressor.options, compressor.prepared, compressor.progress
-    progress("reading the examples", 0, 1)
-    beside = [Path(source)] if isinstance(source, str | os.PathLike) else []
-    calibration, inputs = (
-        None
-        if given is None
-        else read_examples(
-            given, model, options.tokenizer, beside, options.encoding, options.text_column
-        )
-        for given in (options.calibrate, options.inputs)
-    )
-    data = split_examples(calibration, inputs, model, searches=options.has_budget)
-    calibrates = calibration is not None and can_calibrate(data)
-    try:
-        require_memory(size)
-        reference = Reference(original, data.held.batches(), data.origin, progress)
-    except LoadError as error:
-        raise ModelError(
-            f"examples and budgets need the float model to run, but {error}; compile without them"
-        ) from error
-    return replace(compressor, data=data, reference=reference, calibrates=calibrates)
-
-
-def _warn_of_calibration(outcome: Calibration | None) -> None:
+def _warn_of_calibration(outcome: Calibration | None, options: CompileOptions) -> None:
     if outcome and not outcome.used:
+        own = f"your own examples with {option('calibrate')}"
         warnings.warn(
             f"calibration did not lower the drift on held-out examples ({outcome.drift:.3g}, "
             f"against {outcome.uncalibrated_drift:.3g}), so the model is not calibrated; "
-            "give more examples",
+            f"give {own if options.calibrate is None else 'more examples'}",
             stacklevel=2,
         )
-
-
-def _notes_on_speed(survey: Survey, best: Candidate, fixed: Widths) -> tuple[str, ...]:
-    """Only calibration puts 5-bit centroids on the kernel's fast levels."""
-    fast = (2, 3, 4, 5) if best.calibration and best.calibration.used else (2, 3, 4)
-    chosen = [w for w in survey.weights if w.is_multiplied and w.name not in fixed]
-    slow = sum(best.widths[weight.name] not in fast for weight in chosen)
-    if not slow:
-        return ()
-    return (
-        f"The budget gave {slow} weight{'s' * (slow > 1)} more than {fast[-1]} bits. On a CPU "
-        "without VNNI those run at about half the speed or less; "
-        f"{option('widths', ','.join(map(str, fast)))} avoids them.",
-    )
 
 
 def _floats(survey: Survey, widths: Widths, fixed: Widths) -> list[FloatTensor]:

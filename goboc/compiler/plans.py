@@ -1,7 +1,8 @@
 """Plan files: the width of every weight, by name. See docs/calibration.md."""
 
-from collections.abc import Collection, Iterator, Mapping
+from collections.abc import Iterator, Mapping
 from contextlib import contextmanager
+from dataclasses import asdict, dataclass, field, replace
 from pathlib import Path
 
 from goboc.compiler.options import ALL_WIDTHS
@@ -9,43 +10,62 @@ from goboc.core.errors import FormatError, OptionError, option
 from goboc.core.io.atomic import atomic_file
 from goboc.core.io.manifests import Format
 from goboc.core.io.text_files import read_text, strict_json
-from goboc.passes.weights.plan_bits import Width
+from goboc.passes.weights.plan_bits import Widths
 
-FORMAT = Format("goboc-plan", version=1)
+FORMAT = Format("goboc-plan", version=2)
 MAX_PLAN_BYTES = 16 << 20
 
 
-def read_plan(path: Path, names: Collection[str]) -> dict[str, Width]:
-    """The width of each of `names`. The file must list those and no others."""
-    given = _read_widths(path)
+@dataclass(frozen=True)
+class Plan:
+    """All that a search decided.
+
+    Attributes:
+        calibrated: the weights are rounded as a preset's are, which needs no data from the user.
+        outliers: how many the tables have that were given more than usual.
+    """
+
+    widths: Widths
+    calibrated: bool = False
+    outliers: Mapping[str, int] = field(default_factory=dict)
+
+
+def read_plan(path: Path, sizes: Mapping[str, int]) -> Plan:
+    """`sizes` has each weight's count of values. The file must list those weights and no others."""
+    text = read_text(path, FormatError, MAX_PLAN_BYTES)
+    content = FORMAT.decode(strict_json(text), path, f"repair it, or {_remedy()}")
+    widths, outliers = content.get("widths"), content.get("outliers", {})
+    if not isinstance(widths, dict):
+        raise FormatError(f"{path} has no widths; {_remedy()}")
+    if not isinstance(outliers, dict) or not isinstance(content.get("calibrated", False), bool):
+        raise FormatError(f'{path} has a malformed "outliers" or "calibrated"; {_remedy()}')
+    for other in (name for name in (*widths, *outliers) if name not in sizes):
+        raise OptionError(f"{path} is for another model: this one has no {other!r}; {_remedy()}")
     known = {str(width): width for width in ALL_WIDTHS}
-    for name, width in given.items():
-        if name not in names:
-            raise OptionError(f"{path} is for another model: this one has no {name!r}; {_remedy()}")
+    for name, width in widths.items():
         if str(width) not in known:
             raise FormatError(f'{path} gives {name!r} the width {width!r}; use 2 to 7 or "float"')
-    if missing := [name for name in names if name not in given]:
+    for name, count in outliers.items():
+        if type(count) is not int or not 0 <= count <= sizes[name]:
+            raise FormatError(f"{path} gives {name!r} {count!r} outliers; use 0 to {sizes[name]}")
+    if missing := [name for name in sizes if name not in widths]:
         raise OptionError(f"{path} has no width for {missing[0]!r}; add it, or {_remedy()}")
-    return {name: known[str(given[name])] for name in names}
+    ordered = {name: known[str(widths[name])] for name in sizes}
+    return Plan(ordered, content.get("calibrated", False), outliers)
 
 
 @contextmanager
-def staged_plan(widths: Mapping[str, Width], path: Path | None) -> Iterator[None]:
+def staged_plan(plan: Plan, path: Path | None) -> Iterator[None]:
     """The plan reaches `path`, if there is one, only if the block succeeds."""
     if path is None:
         yield
         return
+    content = {name: value for name, value in asdict(plan).items() if value}
+    # Widths alone are all of version 1, which earlier releases read too.
+    written = replace(FORMAT, version=1) if content.keys() == {"widths"} else FORMAT
     with atomic_file(path) as draft:
-        draft.write_bytes(FORMAT.encode({"widths": dict(widths)}))
+        draft.write_bytes(written.encode(content))
         yield
-
-
-def _read_widths(path: Path) -> dict[str, object]:
-    text = read_text(path, FormatError, MAX_PLAN_BYTES)
-    content = FORMAT.decode(strict_json(text), path, f"repair it, or {_remedy()}")
-    if not isinstance(content.get("widths"), dict):
-        raise FormatError(f"{path} has no widths; {_remedy()}")
-    return content["widths"]
 
 
 def _remedy() -> str:

@@ -62,12 +62,28 @@ class Examples:
             return list(self.rows)
         by_shape = defaultdict(list)
         for row in self.rows:
-            by_shape[tuple(array.shape for array in row.values())].append(row)
+            by_shape[_shapes(row)].append(row)
         batches = []
         for rows in by_shape.values():
             size = max(_TOKENS_PER_BATCH // max(count_positions(rows[0]), 1), 1)
             batches += [self._stack(rows[at : at + size]) for at in range(0, len(rows), size)]
         return batches
+
+    def padded_batches(self, tokens: int) -> list[Feeds]:
+        """Batches of about `tokens`, in which texts of similar lengths are padded to the same.
+
+        Only examples that consist of rows of tokens and a mask can be; others are not mixed.
+        """
+        batches: list[list[Feeds]] = []
+        pads = self.stackable == self.rows[0].keys() and all(map(_can_be_padded, self.rows))
+        for row in sorted(self.rows, key=count_positions):
+            last = batches[-1] if batches else []
+            fits = self.stackable and (len(last) + 1) * count_positions(row) <= tokens
+            if last and fits and (pads or _shapes(row) == _shapes(last[0])):
+                last.append(row)
+            else:
+                batches.append([row])
+        return [self._stack([_padded(row, rows[-1]) for row in rows]) for rows in batches]
 
     def shuffled(self) -> "Examples":
         """The distinct examples, in a seeded order, so that any part is a fair sample."""
@@ -147,6 +163,23 @@ def count_positions(feeds: Feeds) -> int:
         return max(rows, array.size // _VALUES_PER_TOKEN)
 
     return max([1, *(positions(x) for x in feeds.values() if isinstance(x, np.ndarray))])
+
+
+def _shapes(feeds: Feeds) -> tuple[tuple[int, ...], ...]:
+    return tuple(array.shape for array in feeds.values())
+
+
+def _can_be_padded(feeds: Feeds) -> bool:
+    return len(set(_shapes(feeds))) == 1 and any(is_mask(*pair) for pair in feeds.items())
+
+
+def _padded(feeds: Feeds, like: Feeds) -> Feeds:
+    if _shapes(feeds) == _shapes(like):
+        return feeds
+    return {
+        name: np.pad(array, [(0, 0), (0, like[name].shape[1] - array.shape[1])])
+        for name, array in feeds.items()
+    }
 
 
 def _digest(feeds: Feeds) -> bytes:

@@ -120,7 +120,7 @@ def _values(value: ir.Value, shape: tuple[int, ...], generator: np.random.Genera
         return np.ones(shape)
     if not value.dtype.is_integer():
         return generator.standard_normal(shape, np.float32)
-    entries = _table_entries(value)
+    entries = table_entries(value)
     if "position" in name and shape:
         return np.broadcast_to(np.arange(shape[-1]) % (entries or shape[-1] or 1), shape)
     if not entries:
@@ -130,7 +130,7 @@ def _values(value: ir.Value, shape: tuple[int, ...], generator: np.random.Genera
     return generator.integers(first if first < limit else 0, limit, shape)
 
 
-def _table_entries(index: ir.Value) -> int | None:
+def table_entries(index: ir.Value) -> int | None:
     """The size of the smallest constant table that `index` looks up."""
     sizes, pending, seen = [], [index], {index}
     while pending:

@@ -87,9 +87,18 @@ def brief_options(*, threads: int = 0) -> "SessionOptions":
     return options
 
 
-def run(session: "InferenceSession", feeds: Feeds, outputs: list[str] | None = None) -> list[Any]:
-    """The outputs, by default all. Raises `RunError` or `TimeLimitError`."""
-    with time_limit(count_positions(feeds)) as options:
+def run(
+    session: "InferenceSession",
+    feeds: Feeds,
+    outputs: list[str] | None = None,
+    *,
+    tokens_of: Feeds | None = None,
+) -> list[Any]:
+    """The outputs, by default all. Raises `RunError` or `TimeLimitError`.
+
+    `tokens_of` are the feeds that set the time limit, if the others are weights.
+    """
+    with time_limit(count_positions(tokens_of or feeds)) as options:
         return list(session.run(outputs, feeds, options))
 
 
@@ -115,6 +124,11 @@ def time_limit(tokens: int, extra_seconds: float = 0.0) -> Iterator["RunOptions"
         raise RunError(runtime_cause(error)) from error
     finally:
         timer.cancel()
+
+
+def usable_cores() -> int:
+    usable = len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count()
+    return usable or 1
 
 
 def available_memory() -> int:

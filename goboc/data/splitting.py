@@ -3,17 +3,14 @@
 import warnings
 from dataclasses import dataclass
 
-import onnx_ir as ir
-
-from goboc.core.errors import option
-from goboc.core.examples import GENERATED, Examples
-from goboc.data.reading import generate_examples
+from goboc.core.examples import Examples
 
 # Time and memory grow in step with the tokens, and drift hardly falls beyond this many.
 MAX_FIT_TOKENS = 20_000
 ENOUGH_FIT_TOKENS = 2_000
 MAX_HELD_TOKENS = 4_096
 _HELD_SHARE = 0.2
+_HELD_STAND_INS = 1_024  # Tokens.
 
 
 @dataclass(frozen=True)
@@ -26,7 +23,7 @@ class Data:
 
 
 def split_examples(
-    calibration: Examples | None, inputs: Examples | None, model: ir.Model, *, searches: bool
+    calibration: Examples | None, inputs: Examples | None, *, searches: bool
 ) -> Data:
     """`inputs` only judge the result, unless a budget `searches` and has no others to go by."""
     if calibration and inputs:
@@ -37,18 +34,21 @@ def split_examples(
         return _split(calibration)
     if calibration:
         return _split(calibration)
-    if inputs and searches:
+    assert inputs is not None
+    if searches:
         return _split(inputs)
-    if inputs:
-        held = inputs.shuffled().head(MAX_HELD_TOKENS)
-        return Data(held, held, held.counted())
-    warnings.warn(
-        "without examples, drift is measured on generated inputs, which may differ a lot from "
-        f"real ones; add {option('calibrate')} or {option('inputs')}",
-        stacklevel=2,
-    )
-    data = _split(generate_examples(model))
-    return Data(data.fit, data.held, GENERATED)
+    held = inputs.shuffled().head(MAX_HELD_TOKENS)
+    return Data(held, held, held.counted())
+
+
+def split_stand_ins(examples: Examples, inputs: Examples | None, tokens: int, kind: str) -> Data:
+    """Fit so many `tokens` of goboc's own examples, and judge by the user's `inputs` or others."""
+    examples = examples.shuffled()
+    held, rest = examples.split(len(examples.head(_HELD_STAND_INS)))
+    if inputs is None:
+        return Data(rest.head(tokens), held, held.counted(f"held-out {kind} "))
+    held = inputs.shuffled().head(MAX_HELD_TOKENS)
+    return Data(rest.head(tokens), held, held.counted())
 
 
 def can_calibrate(data: Data) -> bool:

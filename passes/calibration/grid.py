@@ -1,23 +1,19 @@
-"""Centroids and outliers for weights whose errors cost more in some rows than in others."""
+"""Centroids and outliers for weights whose errors cost more in some places than in others."""
 
 import math
 from dataclasses import dataclass
 
 import numpy as np
 
-from goboc.core.quant.clustering import Distribution, kmeans, midpoints
-from goboc.core.quant.quantizer import assign, thin_full_submatrices
-from goboc.core.quant.tensor import QuantizedTensor
+from goboc.core.quant.clustering import midpoints
 
-_SAMPLE = 1 << 16
-_ROUNDS = 2
-_COUNTS_PER_VALUE = 256  # Clustering takes whole counts, so costs are rounded this finely.
+_ROUNDS, _LLOYD_ITERATIONS = 2, 40
+_DENSITY_BINS = 256
 # The kernel's largest level. Narrow ones run twice as fast on AVX2. See docs/kernel.md.
 _NARROW_LEVEL, _WIDE_LEVEL = 64, 127
-_ALWAYS_NARROW, _AT_MOST_NARROW = 16, 32  # Centroids.
-# Of the usual gap between centroids. Rounding to such steps adds up to 4% to the weights' error.
-_COARSEST_NARROW_STEP = 0.4
-_COARSEST_STEP = 0.1  # Of the centroids' spread.
+_MOST_ON_NARROW = 32  # Centroids.
+_TOLERATED_RISE = 1.5  # Of the squared error. Levels usually add a few percent to it.
+_REACHES = (1.0, 0.93, 0.85, 0.7)  # Tried for the largest level, over the largest centroid.
 
 
 @dataclass(frozen=True)
@@ -25,68 +21,92 @@ class Grid:
     """A weight whose rounding would cost more than `ceiling` is worth keeping as an outlier."""
 
     centroids: np.ndarray
-    ceiling: float
+    ceiling: float = math.inf
 
-    def nearest(self, values: np.ndarray) -> np.ndarray:
-        return self.centroids[assign(values, midpoints(self.centroids))]
 
-    def on_levels(self, dtype: np.dtype) -> "Grid":
+class Sample:
+    """Some of a matrix's values, each with the price of its squared error.
+
+    The dearest `share` of them are spared: they will be outliers.
+    """
+
+    def __init__(self, values: np.ndarray, prices: np.ndarray, share: float) -> None:
+        order = np.argsort(values)
+        self._values, self._prices = values[order], prices[order].astype(np.float64)
+        self._spared = min(round(share * len(values)), len(values) - 1)
+
+    def fit(self, bits: int) -> Grid:
+        """K-Means on the values that are not spared, each counted by its price."""
+        losses = np.abs(self._values - self._values.mean())
+        for _ in range(_ROUNDS):
+            inliers = losses <= self._ceiling(losses)
+            centroids = _cluster(self._values[inliers], self._prices[inliers], 2**bits)
+            losses = self.losses(centroids)
+        return Grid(centroids, self._ceiling(losses))
+
+    def on_levels(self, grid: Grid) -> Grid:
         """With centroids that the kernel's 8-bit levels hold exactly, if they are close to such.
 
         Left to the kernel, that rounding would be an error that nothing makes up for.
         """
-        step = np.abs(self.centroids).max() / self._largest_level() or 1
-        centroids = (np.round(self.centroids / step) * step).astype(dtype).astype(np.float32)
-        spread = np.median(np.abs(self.centroids - np.median(self.centroids)))
-        return Grid(centroids, self.ceiling) if step <= _COARSEST_STEP * spread else self
+        for limit in (_NARROW_LEVEL, _WIDE_LEVEL)[len(grid.centroids) > _MOST_ON_NARROW :]:
+            best = min((self._stepped(grid, reach, limit) for reach in _REACHES), key=self.error)
+            if self.error(best) <= _TOLERATED_RISE * self.error(grid):
+                return best
+        return grid
 
-    def _largest_level(self) -> int:
-        count, step = len(self.centroids), np.abs(self.centroids).max() / _NARROW_LEVEL
-        is_fine = step <= _COARSEST_NARROW_STEP * np.median(np.diff(self.centroids))
-        is_narrow = count <= _ALWAYS_NARROW or (count <= _AT_MOST_NARROW and is_fine)
-        return _NARROW_LEVEL if is_narrow else _WIDE_LEVEL
+    def _stepped(self, grid: Grid, reach: float, limit: int) -> Grid:
+        step = reach * np.abs(grid.centroids).max() / limit or 1
+        centroids = (np.round(grid.centroids / step).clip(-limit, limit) * step).astype(np.float32)
+        return Grid(centroids, self._ceiling(self.losses(centroids)))
 
+    def losses(self, centroids: np.ndarray) -> np.ndarray:
+        """What rounding each value would cost."""
+        ends = self._values.searchsorted(midpoints(centroids).astype(np.float32), side="right")
+        nearest = centroids.repeat(np.diff(ends, prepend=0, append=len(self._values)))
+        return np.square(self._values - nearest) * self._prices
 
-def fit_grid(values: np.ndarray, costs: np.ndarray, like: QuantizedTensor) -> Grid:
-    """K-Means in which a squared error in row i of `values` counts `costs[i]` times.
+    def error(self, grid: Grid) -> float:
+        """The mean cost for each value, that of the outliers being none."""
+        losses = self.losses(grid.centroids)
+        return float(losses.sum(where=losses <= grid.ceiling)) / len(losses)
 
-    It has as many centroids as `like`, and leaves out as many outliers: the dearest weights.
-    """
-    picks = np.random.default_rng(0).integers(values.size, size=_SAMPLE)
-    picks = picks if values.size > _SAMPLE else np.arange(values.size)
-    rows, columns = np.divmod(picks, values.shape[1])
-    sample, prices = values[rows, columns], costs[rows]
-    spared = min(len(like.outlier_positions) * len(picks) // like.indexes.size, len(picks) - 1)
-    losses = np.abs(sample - sample.mean())
-    for _ in range(_ROUNDS):
-        inliers = losses <= np.sort(losses)[-spared - 1]
-        centroids = _cluster(sample[inliers], prices[inliers], like)
-        losses = (sample - Grid(centroids, math.inf).nearest(sample)) ** 2 * prices
-    return Grid(centroids, float(np.sort(losses)[-spared - 1]))
+    def _ceiling(self, losses: np.ndarray) -> float:
+        return float(np.partition(losses, -self._spared - 1)[-self._spared - 1])
 
 
-def to_tensor(
-    weights: np.ndarray, positions: np.ndarray, grid: Grid, original: np.ndarray
-) -> QuantizedTensor:
-    """`weights` at their nearest centroids, except at `positions`, in the type of `original`."""
-    centroids = grid.centroids.astype(original.dtype)
-    indexes = assign(np.ascontiguousarray(weights), midpoints(centroids))
-    indexes.flat[positions] = 0
-    outliers = weights.flat[positions].astype(original.dtype)
-    kept, _ = thin_full_submatrices(indexes, centroids, positions, outliers)
-    parts = indexes, centroids, positions[kept], outliers[kept]
-    change = np.subtract(QuantizedTensor(*parts).dequantize(), original, dtype=np.float32)
-    return QuantizedTensor(*parts, error=_norm(change) / (_norm(original) or 1))
+def sample_places(shape: tuple[int, ...], count: int) -> tuple[np.ndarray, ...]:
+    """Seeded rows and columns of `count` entries, or of all if there are no more."""
+    size = math.prod(shape)
+    picks = np.random.default_rng(0).integers(size, size=count) if size > count else np.arange(size)
+    return np.unravel_index(np.sort(picks), shape)
 
 
-def _cluster(values: np.ndarray, prices: np.ndarray, like: QuantizedTensor) -> np.ndarray:
-    distinct, which = np.unique(values, return_inverse=True)
-    totals = np.bincount(which, prices)
-    counts = np.ceil(totals / totals.mean() * _COUNTS_PER_VALUE).astype(np.int64)
-    centroids = kmeans(Distribution(distinct, counts), len(like.centroids)).centroids
-    centroids = np.pad(centroids, (0, len(like.centroids) - len(centroids)), mode="edge")
-    return centroids.astype(like.centroids.dtype).astype(np.float32)
-
-
-def _norm(matrix: np.ndarray) -> float:
-    return math.sqrt(np.einsum("ij,ij->", matrix, matrix, dtype=np.float64))
+def _cluster(values: np.ndarray, prices: np.ndarray, count: int) -> np.ndarray:
+    """Lloyd's iterations on ascending values, from a start that is already close to their end."""
+    firsts = np.flatnonzero(np.diff(values, prepend=-np.inf))
+    if len(firsts) <= count:
+        return np.pad(values[firsts], (0, count - len(firsts)), mode="edge")
+    wide = values.astype(np.float64)
+    terms = np.stack([prices, prices * wide, prices * wide**2])
+    sums = np.pad(terms.cumsum(axis=1), [(0, 0), (1, 0)])
+    # The best density of centroids is the cube root of that of the values (Panter and Dite).
+    knots = np.unique(np.linspace(0, len(values) - 1, _DENSITY_BINS + 1).astype(np.int64))
+    shares = np.cumsum(np.cbrt(np.diff(sums[0, knots]) * np.diff(wide[knots]) ** 2))
+    places = (np.arange(count) + 0.5) / count * shares[-1]
+    centroids = np.interp(places, np.concatenate([[0], shares]), wide[knots])
+    edges = np.full(count + 1, len(values))
+    edges[0] = 0
+    for _ in range(_LLOYD_ITERATIONS):
+        edges[1:-1] = wide.searchsorted((centroids[:-1] + centroids[1:]) / 2)
+        mass, moment, square = np.diff(sums[:, edges])
+        np.divide(moment, mass, out=centroids, where=mass > 0)
+        # A centroid in a gap, as before a far value, is better spent on halving the worst cluster.
+        if len(idle := np.flatnonzero(mass <= 0)):
+            errors = (square - moment * centroids).clip(0)
+            worst = np.argsort(-errors)[: min(len(idle), np.count_nonzero(errors))]
+            deviations = np.sqrt(errors[worst] / mass[worst])
+            centroids[idle[: len(worst)]] = centroids[worst] + deviations / 2
+            centroids[worst] -= deviations / 2
+        centroids.sort()
+    return centroids.astype(np.float32)

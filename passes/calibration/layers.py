@@ -1,8 +1,9 @@
 """GoboMatMul and GoboGather in NumPy, with the float weight or any candidate in its place."""
 
+import math
 from collections import defaultdict
 from collections.abc import Mapping
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 import onnx_ir as ir
@@ -11,8 +12,11 @@ from goboc.core import ops
 from goboc.core.errors import DataError
 from goboc.core.graphs import optional_input, required_input
 from goboc.core.quant import container
+from goboc.core.quant.tensor import QuantizedTensor
 from goboc.passes.constants import stored_tensor
 from goboc.passes.weights.weight import weight_of
+
+MAX_INPUTS = 16_384  # A layer's Hessian has the square of this many floats: 1 GiB.
 
 
 @dataclass(frozen=True, eq=False)
@@ -83,8 +87,28 @@ def blob_of(node: ir.Node) -> ir.Value:
 
 
 def operand_of(node: ir.Node) -> ir.Value:
-    """The rows that a product multiplies, or the indexes of a lookup."""
+    """The rows that a matmul multiplies, or the indexes of a lookup."""
     return required_input(node, 1 if is_lookup(node) else 0)
+
+
+def owns_bias(node: ir.Node) -> bool:
+    bias = optional_input(node, 2)
+    return bias is not None and len(bias.uses()) == 1 and not bias.is_graph_output()
+
+
+def encode(layer: Layer, tensor: QuantizedTensor) -> np.ndarray | None:
+    """The blob of `layer`, from [inputs, outputs] or [entries, features]. None unless finite."""
+    original = layer.matrix if is_lookup(layer.node) else layer.matrix.T
+    change, energy = 0.0, 0.0
+    for rows, rounded in tensor.strips():
+        exact = original[rows].astype(np.float32)
+        change += float(np.square(rounded - exact).sum(dtype=np.float64))
+        energy += float(np.square(exact).sum(dtype=np.float64))
+    if not (math.isfinite(change) and np.isfinite(tensor.centroids).all()):
+        return None
+    tensor = replace(tensor, error=math.sqrt(change / (energy or 1)))
+    as_stored = is_lookup(layer.node) != ops.is_transposed(layer.node)
+    return container.encode(tensor if as_stored else tensor.transposed())
 
 
 def array_of(value: ir.Value) -> np.ndarray:

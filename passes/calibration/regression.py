@@ -1,11 +1,13 @@
 """What a layer sees and what it should make of it, as the sums that least squares needs."""
 
+from contextlib import AbstractContextManager
 from dataclasses import dataclass
 
 import numpy as np
+from scipy import linalg
+from threadpoolctl import ThreadpoolController
 
-from goboc.passes.calibration.cholesky import solve_in_place
-
+_POOLS = ThreadpoolController()
 _ROWS = 2048  # Multiplied at once: enough for BLAS to run at full speed.
 # Shares of the inputs' variance, with as many rows as inputs. They were chosen by held-out drift,
 # which moves by about 2% when they are halved or doubled.
@@ -73,7 +75,9 @@ class Regression:
         ridged = hessian.copy()
         ridged[diagonal] += (_RIDGE - _DAMPING) * doubt * scale
         try:
-            change = solve_in_place(ridged, pull)
+            with one_blas_thread():
+                factor = linalg.cho_factor(ridged.T, True, overwrite_a=True, check_finite=False)
+                change = linalg.cho_solve(factor, pull, check_finite=False)
         except np.linalg.LinAlgError:
             return None
         return Objective(self._weights + change.T, hessian) if np.isfinite(change).all() else None
@@ -112,6 +116,11 @@ class Regression:
             cross = inputs.T @ targets[0]
             self._cross = cross if self._cross is None else np.add(self._cross, cross, out=cross)
             self._target_sum += targets[0].sum(axis=0)
+
+
+def one_blas_thread() -> AbstractContextManager[object]:
+    """For SciPy. It and NumPy each bring a BLAS, whose idle threads spin and slow the other's."""
+    return _POOLS.limit(limits=1, user_api="blas")
 
 
 def _add_outer(matrix: np.ndarray, column: np.ndarray, row: np.ndarray) -> None:

@@ -18,6 +18,7 @@ class Choice:
     width: Width
     bytes: int
     error: float
+    outliers: int | None = None  # If not as many as without calibration.
 
 
 class Frontier:
@@ -37,12 +38,12 @@ class Frontier:
             self._links.append(kept)
             self.sizes, self.errors = sizes[kept], errors[kept]
 
-    def plan(self, index: int) -> dict[str, Width]:
-        widths = []
+    def plan(self, index: int) -> dict[str, Choice]:
+        picked = []
         for options, links in reversed(list(zip(self._choices.values(), self._links, strict=True))):
             index, chosen = divmod(int(links[index]), len(options))
-            widths.append(options[chosen].width)
-        return dict(zip(self._choices, reversed(widths), strict=True))
+            picked.append(options[chosen])
+        return dict(zip(self._choices, reversed(picked), strict=True))
 
 
 def _undominated(sizes: np.ndarray, errors: np.ndarray) -> np.ndarray:

@@ -1,6 +1,5 @@
 """Turn weights into blobs on a few threads, with only a few of them in memory at a time."""
 
-import os
 from collections.abc import Callable
 from concurrent.futures import FIRST_COMPLETED, Future, ThreadPoolExecutor, wait
 
@@ -10,6 +9,7 @@ from goboc.core.errors import ModelError, WeightError, option
 from goboc.core.progress import Progress, silent
 from goboc.core.quant import container
 from goboc.core.quant.tensor import QuantizedTensor
+from goboc.core.sessions import usable_cores
 from goboc.passes.weights.plan_bits import Plan
 from goboc.passes.weights.weight import Weight
 
@@ -28,7 +28,7 @@ def quantize_weights(
     widths = {weight: bits for weight, bits in plan.items() if bits != "float"}
     # Taken from the end: the largest go first, so that the threads finish together.
     waiting = sorted(widths, key=lambda weight: weight.nbytes)
-    total, threads = sum(weight.nbytes for weight in widths), _thread_count()
+    total, threads = sum(weight.nbytes for weight in widths), min(usable_cores(), _MAX_THREADS)
     running: dict[Future[np.ndarray], Weight] = {}
     blobs: dict[Weight, np.ndarray] = {}
     done = 0
@@ -58,8 +58,3 @@ def _blob(weight: Weight, bits: int, quantizer: Quantizer) -> np.ndarray:
     except WeightError as error:
         keeping = option("overrides", {weight.name: "float"})
         raise ModelError(f"{weight.name}: {error.cause}; keep it float with {keeping}") from error
-
-
-def _thread_count() -> int:
-    usable = len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count()
-    return min(usable or 1, _MAX_THREADS)

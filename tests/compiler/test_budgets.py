@@ -39,9 +39,9 @@ def test_inputs_that_are_also_calibration_examples_are_not_fitted():
     assert (outcome.calibration.examples, outcome.check.inputs) == (170, "30 held-out examples")
 
 
-def test_only_a_large_drift_points_to_calibration(run):
-    assert "--calibrate FILE" in run("--bits", 2).stdout
-    assert "--calibrate" not in run("--bits", 6).stdout
+def test_only_a_large_drift_points_to_a_preset(run):
+    assert "--preset faithful" in run("--bits", 2).stdout
+    assert "--preset" not in run("--bits", 6).stdout
 
 
 @pytest.mark.parametrize("count", [1, 2, 5])
@@ -56,7 +56,7 @@ def test_a_calibration_that_does_harm_is_dropped(monkeypatch):
     def harm(model, *_):
         return {name: type(fit)(fit.blob, fit.bias + 1) for name, fit in stored_fits(model).items()}
 
-    monkeypatch.setattr("goboc.passes.calibration.fit_weights.fit_weights", harm)
+    monkeypatch.setattr("goboc.passes.calibration.refit_weights.refit_weights", harm)
     with pytest.warns(UserWarning, match="did not lower the drift"):
         result = compile(perceptron())
     assert not result.calibration.used
@@ -123,7 +123,9 @@ def test_a_budget_says_when_it_chose_widths_that_run_slower(flag, fast):
     slow = sum(width > int(fast[-1]) for width in bits(free).values())
     (note,) = free.notes
     assert f"{slow} weights" in note
-    assert f"`widths='{fast}'` " in note
+    assert "`fast=True` avoids" in note
+    kept = goboc.compile(model, fast=True, **given)
+    assert (max(bits(kept).values()), kept.notes) == (int(fast[-1]), ())
     assert not goboc.compile(model, widths="3,6", **given).notes
     assert not goboc.compile(
         model, inputs=examples(), target_size=25_000, overrides={"faint": 5}
@@ -159,10 +161,13 @@ def test_a_plan_of_version_1_is_read_and_set_overrides_it(run, tmp_path):
 @pytest.mark.parametrize(
     ("content", "cause"),
     [
-        (plan(version=2), "upgrade goboc"),
+        (plan(version=3), "upgrade goboc"),
         (plan(other=3), "another model"),
         (plan(up=None), "no width for 'up'"),
         (plan(up=8), "2 to 7"),
+        (plan(2)[:-1] + ', "outliers": {"up": -1}}', "use 0 to 16384"),
+        (plan(2)[:-1] + ', "outliers": {"other": 1}}', "another model"),
+        (plan(2)[:-1] + ', "calibrated": "yes"}', "malformed"),
         (plan(up="float", down="float"), "nothing to compress"),
         (plan()[:-5], "not valid JSON"),
         ("[]", "not a goboc-plan"),
@@ -183,6 +188,11 @@ def test_a_bad_plan_is_refused(run, tmp_path, content, cause):
         ("--max-drift low", "0.1 or 10%"),
         ("--target-size big", "40MB"),
         ("--widths 3,4", "add --max-drift"),
+        ("--fast", "add --max-drift"),
+        ("--fast --widths 6,7 --max-drift 1 --inputs data.npz", "has none of those"),
+        ("--preset tiny", "paper, small, faithful"),
+        ("--preset small --bits 4", "--bits has no part"),
+        ("--preset faithful --target-size 1MB", "--target-size has no part"),
         ("--widths 3,9 --max-drift 1", "2 to 7"),
         ("--widths float --max-drift 1", "2 to 7"),
         ("--bits 4 --max-drift 1", "--set"),

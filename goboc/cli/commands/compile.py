@@ -23,6 +23,14 @@ Output = Annotated[
         "The file or folder to write.  [default: NAME.gobo.onnx, or the folder NAME.gobo]"
     ),
 ]
+Preset = Annotated[
+    str,
+    typer.Option(
+        metavar="paper|small|faithful",
+        help="paper: GOBO as published. small: no larger, with far less drift. faithful: closest "
+        "to float, and 6.5 times smaller. These two choose the bits and calibrate, with no data.",
+    ),
+]
 Bits = Annotated[int, typer.Option(metavar="N", help="Bits for each weight, from 2 to 7.")]
 EmbeddingBits = Annotated[
     int | None,
@@ -79,6 +87,9 @@ Widths = Annotated[
         help="The widths that a budget may choose, such as 3,4,float, or `accelerator` for 2,3,4.",
     ),
 ]
+Fast = Annotated[
+    bool, typer.Option("--fast", help="Keep a budget to the widths that run at full speed.")
+]
 Plan = Annotated[
     Path | None, typer.Option(metavar="FILE", help="Take each weight's width from a saved plan.")
 ]
@@ -114,6 +125,7 @@ Check = Annotated[
 def command(
     model: Model,
     output: Output = None,
+    preset: Preset = "paper",
     bits: Bits = 3,
     embedding_bits: EmbeddingBits = None,
     method: Method = "gobo",
@@ -128,6 +140,7 @@ def command(
     max_drift: MaxDrift = None,
     target_size: TargetSize = None,
     widths: Widths = None,
+    fast: Fast = False,
     plan: Plan = None,
     save_plan: SavePlan = None,
     pooling: Pooling = None,
@@ -141,9 +154,9 @@ def command(
     """Compress a model's weights. The result is an ONNX file that any ONNX Runtime can run.
 
     Example:
-      goboc compile model.onnx -o model.gobo.onnx
+      goboc compile model.onnx --preset faithful -o model.gobo.onnx
       goboc compile model.onnx --bits 4 --set 'layer.0=float'
-      goboc compile model.onnx --calibrate sentences.txt --target-size 12MB
+      goboc compile model.onnx --target-size 12MB --fast
       goboc compile model.onnx --pooling mean --normalize --outputs sentence_embedding
       goboc compile Xenova/all-MiniLM-L6-v2 -o minilm
     """
@@ -152,6 +165,7 @@ def command(
         result = goboc.compile(
             model,
             output or _default_output(model),
+            preset=preset,
             bits=bits,
             embedding_bits=embedding_bits,
             method=method,
@@ -166,6 +180,7 @@ def command(
             max_drift=max_drift,
             target_size=target_size,
             widths=widths,
+            fast=fast,
             plan=plan,
             save_plan=save_plan,
             pooling=pooling,

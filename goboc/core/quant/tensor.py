@@ -1,6 +1,7 @@
 """The logical container: what a quantized weight is, whatever its bytes look like."""
 
-from dataclasses import dataclass
+from collections.abc import Iterator
+from dataclasses import dataclass, replace
 
 import numpy as np
 
@@ -44,6 +45,27 @@ class QuantizedTensor:
         weights = np.take(self.centroids, self.indexes)
         np.put(weights, self.outlier_positions, self.outlier_values)
         return weights
+
+    def strips(self, rows: int = 256) -> Iterator[tuple[slice, np.ndarray]]:
+        """`dequantize` a few rows at a time."""
+        columns = self.shape[1]
+        for start in range(0, self.shape[0], rows):
+            weights = self.centroids[self.indexes[start : start + rows]]
+            bounds = [start * columns, (start + rows) * columns]
+            own = slice(*self.outlier_positions.searchsorted(bounds))
+            np.put(weights, self.outlier_positions[own] - bounds[0], self.outlier_values[own])
+            yield slice(start, start + rows), weights
+
+    def transposed(self) -> "QuantizedTensor":
+        rows, columns = np.divmod(self.outlier_positions, self.shape[1])
+        positions = columns * self.shape[0] + rows
+        order = np.argsort(positions)
+        return replace(
+            self,
+            indexes=np.ascontiguousarray(self.indexes.T),
+            outlier_positions=positions[order],
+            outlier_values=self.outlier_values[order],
+        )
 
 
 def submatrix_grid(shape: tuple[int, int]) -> tuple[int, int]:

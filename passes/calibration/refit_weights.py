@@ -8,31 +8,30 @@ import onnx_ir as ir
 
 from goboc.core import ops
 from goboc.core.examples import Feeds, real_positions, real_rows
-from goboc.core.graphs import is_standard, optional_input
+from goboc.core.graphs import is_standard
 from goboc.core.progress import Progress, silent
 from goboc.core.quant import container
-from goboc.passes.calibration.grid import Grid, to_tensor
 from goboc.passes.calibration.layers import (
+    MAX_INPUTS,
     Fit,
     Layer,
     array_of,
     blob_of,
+    encode,
     is_lookup,
     operand_of,
+    owns_bias,
     readers,
 )
 from goboc.passes.calibration.lockstep import Batches, Lockstep
-from goboc.passes.calibration.regression import Objective, Regression
-from goboc.passes.calibration.rounding import round_weights
-from goboc.passes.calibration.tables import round_table
-from goboc.passes.weights.weight import weight_of
+from goboc.passes.calibration.regression import Objective, Regression, one_blas_thread
+from goboc.passes.calibration.rounding import Capacity, Factor, Metric, round_matrix
 
-MAX_INPUTS = 16_384  # A layer's Hessian has the square of this many floats: 1 GiB.
 # A matrix that is also read another way must stay close to the float one in every direction.
 _TIED_DAMPING = 1.0
 
 
-def fit_weights(
+def refit_weights(
     model: ir.Model, batches: Sequence[Feeds], progress: Progress = silent, *, alone: bool = False
 ) -> dict[str, Fit]:
     """Better contents for the blobs of a model that was just rewritten. It is not changed.
@@ -72,7 +71,7 @@ def _fit_layer(
         return _fit_table(layer, _count_lookups(layer, batches, exact))
     if layer.matrix.shape[1] > MAX_INPUTS:
         return None
-    regression = Regression(layer.matrix, centred=_owns_bias(layer.node))
+    regression = Regression(layer.matrix, centred=owns_bias(layer.node))
     residual = _residual(layer.node, run)
     for at, feeds in enumerate(batches):
         y = layer(exact[at]) if outputs is None else outputs[at]
@@ -83,8 +82,8 @@ def _fit_layer(
         if residual and residual[0][at].shape == y.shape:
             target += np.nan_to_num(residual[0][at] - residual[1][at], posinf=0, neginf=0)
         regression.add(real_rows(feeds, seen[0][at]), real_rows(feeds, target))
-    fit = _fit_product(layer, regression.solve())
-    if fit is None or layer.bias is None or not _owns_bias(layer.node):
+    fit = _fit_matmul(layer, regression.solve())
+    if fit is None or layer.bias is None or not owns_bias(layer.node):
         return fit
     change = regression.bias_change(Layer.fitted(layer.node, fit).matrix)
     bias = (layer.bias + change).astype(layer.bias.dtype)
@@ -94,7 +93,7 @@ def _fit_layer(
 @np.errstate(all="ignore")
 def _fit_shared(model: ir.Model, batches: Sequence[Feeds], names: set[str]) -> dict[str, Fit]:
     """A weight with several readers must suit them all, so a run of the float model comes first."""
-    products: dict[str, dict[bool, Regression]] = defaultdict(dict)
+    matmuls: dict[str, dict[bool, Regression]] = defaultdict(dict)
     lookups: dict[tuple[str, bool], np.ndarray] = {}
     nodes: dict[tuple[str, bool], ir.Node] = {}
     run = Lockstep(model, batches)
@@ -111,45 +110,46 @@ def _fit_shared(model: ir.Model, batches: Sequence[Feeds], names: set[str]) -> d
             counts = _count_lookups(layer, batches, inputs)
             lookups[name, turned] = lookups.get((name, turned), 0) + counts
         elif layer.matrix.shape[1] <= MAX_INPUTS:
-            if turned not in products[name]:
-                products[name][turned] = Regression(layer.matrix)
+            if turned not in matmuls[name]:
+                matmuls[name][turned] = Regression(layer.matrix)
             for feeds, x in zip(batches, inputs, strict=True):
-                products[name][turned].add(real_rows(feeds, x))
+                matmuls[name][turned].add(real_rows(feeds, x))
     tables = {name for name, _ in lookups}
     fits = {
         name: _fit_table(Layer.original(nodes[name, turned]), counts)
         for (name, turned), counts in lookups.items()
-        if name not in products
+        if name not in matmuls
     }
-    for name, ways in products.items():
+    for name, ways in matmuls.items():
         turned = max(ways, key=lambda way: ways[way].rows)
         objective = ways[turned].solve(_TIED_DAMPING * (len(ways) > 1 or name in tables))
-        fits[name] = _fit_product(Layer.original(nodes[name, turned]), objective)
+        fits[name] = _fit_matmul(Layer.original(nodes[name, turned]), objective)
     return {name: fit for name, fit in fits.items() if fit}
 
 
-def _fit_product(layer: Layer, objective: Objective | None) -> Fit | None:
+def _fit_matmul(layer: Layer, objective: Objective | None) -> Fit | None:
     if objective is None:
         return None
-    like = container.decode(array_of(blob_of(layer.node)))
     try:
-        return _encode(layer, *round_weights(objective, like))
+        with one_blas_thread():
+            metric = Metric.of_inputs(Factor.of(objective.hessian), len(layer.matrix))
     except np.linalg.LinAlgError:
         return None
+    return _rounded(layer, objective.weights.T, metric)
 
 
 def _fit_table(layer: Layer, lookups: np.ndarray) -> Fit | None:
-    like = container.decode(array_of(blob_of(layer.node)))
-    return _encode(layer, *round_table(layer.matrix, lookups, like))
+    """The entries in common use are the most exact. One that the examples lack will turn up too."""
+    metric = Metric.of_inputs(Factor.diagonal(lookups + 1), layer.matrix.shape[1])
+    return _rounded(layer, layer.matrix, metric)
 
 
-def _encode(layer: Layer, weights: np.ndarray, is_outlier: np.ndarray, grid: Grid) -> Fit | None:
-    if ops.is_transposed(layer.node):
-        weights, is_outlier = weights.T, is_outlier.T
-    original = weight_of(blob_of(layer.node)).load()
-    tensor = to_tensor(weights, np.flatnonzero(is_outlier), grid, original)
-    finite = np.isfinite(tensor.error) and np.isfinite(tensor.centroids).all()
-    return Fit(container.encode(tensor)) if finite else None
+def _rounded(layer: Layer, weights: np.ndarray, metric: Metric) -> Fit | None:
+    """With no more bits or outliers than the layer's blob has now."""
+    header = container.read_header(array_of(blob_of(layer.node)))
+    capacity = Capacity(header.bits, header.outliers, header.dtype, not is_lookup(layer.node))
+    blob = encode(layer, round_matrix(weights, metric, capacity))
+    return None if blob is None else Fit(blob)
 
 
 def _count_lookups(layer: Layer, batches: Sequence[Feeds], indexes: Batches) -> np.ndarray:
@@ -158,11 +158,6 @@ def _count_lookups(layer: Layer, batches: Sequence[Feeds], indexes: Batches) -> 
         real = real_positions(feeds, asked.shape)
         np.add.at(counts, asked if real is None else asked[real], 1)
     return counts
-
-
-def _owns_bias(node: ir.Node) -> bool:
-    bias = optional_input(node, 2)
-    return bias is not None and len(bias.uses()) == 1 and not bias.is_graph_output()
 
 
 def _residual(node: ir.Node, run: Lockstep) -> list[Batches] | None:
