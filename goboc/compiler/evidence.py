@@ -9,7 +9,7 @@ import onnx_ir as ir
 
 from goboc.compiler.options import CompileOptions
 from goboc.compiler.reference import Reference, require_memory
-from goboc.core.errors import ModelError, option
+from goboc.core.errors import DataError, ModelError, option
 from goboc.core.examples import GENERATED, Examples
 from goboc.core.io.models import ModelSource
 from goboc.core.progress import Progress
