@@ -15,6 +15,11 @@ from models.recipes import RECIPES
 _CONVERT = "from ctranslate2.converters.transformers import main; main()"
 
 
+def can_run(name: str) -> bool:
+    """Not BART's classifier, since CTranslate2 gives no states of a decoder."""
+    return zoo.config(name)["model_type"] in ("bert", "distilbert", "roberta", "xlm-roberta", "t5")
+
+
 def converted(name: str) -> Path:
     """The folder that `ctranslate2.Encoder`, or for T5 `ctranslate2.Translator`, loads."""
     recipe = RECIPES[name]

@@ -15,6 +15,9 @@ def main(argv: list[str] | None = None) -> None:
     arguments = parser.parse_args(argv)
     if unknown := [name for name in arguments.studies if name not in STUDIES]:
         parser.error(f"there is no study {unknown[0]!r}; choose from {', '.join(STUDIES)}")
+    labels = {label for name in arguments.studies or STUDIES for label in STUDIES[name].forms}
+    if unknown := [label for label in arguments.forms if label not in labels]:
+        parser.error(f"there is no form {unknown[0]!r}; choose from {', '.join(sorted(labels))}")
     tasks = all_tasks(arguments.data)
     try:
         for name in arguments.studies or STUDIES:
@@ -25,7 +28,7 @@ def main(argv: list[str] | None = None) -> None:
             for key in study.tasks:
                 if key in (arguments.tasks or tasks):
                     subset = key in study.subsets and not arguments.all_rows
-                    for at, row in enumerate(study.rows(tasks[key], subset)):
+                    for at, row in enumerate(study.table(tasks[key], subset, arguments.forms)):
                         _print_row(["" if at else tasks[key].title, *row])
     except (MissingDataError, GobocError) as error:
         parser.exit(1, f"{parser.prog}: error: {error}\n")
@@ -40,6 +43,7 @@ def _parser() -> argparse.ArgumentParser:
     parser.add_argument("data", type=Path, help="the folder of data sets")
     parser.add_argument("studies", nargs="*", help=f"{', '.join(STUDIES)}; by default, all")
     parser.add_argument("--tasks", nargs="+", choices=all_tasks(Path()), help="only these tasks")
+    parser.add_argument("--forms", nargs="+", default=(), help="only the rows with these labels")
     parser.add_argument("--all-rows", action="store_true", help="use no subsets")
     return parser
 

@@ -52,6 +52,10 @@ def wmt14(folder: Path) -> list[tuple[str, str]]:
     return list(zip(*_lines(folder, "wmt14"), strict=True))
 
 
+def french(folder: Path) -> list[str]:
+    return [sentence for _, sentence in wmt14(folder)]
+
+
 def wikitext(folder: Path) -> list[str]:
     """The paragraphs, without the headings."""
     (lines,) = _lines(folder, "wikitext")

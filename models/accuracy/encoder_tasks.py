@@ -3,8 +3,9 @@
 import re
 import string
 from collections import Counter
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from functools import cached_property
+from pathlib import Path
 from typing import Any
 
 import numpy as np
@@ -117,15 +118,25 @@ class Answering(Task):
 
 
 class Reading(Task):
-    """A model with no task of its own, on WikiText-2's paragraphs. It has only a drift."""
+    """A model with no task of its own, on `count` of some `texts`. It has only a drift."""
+
+    def __init__(
+        self,
+        title: str,
+        folder: Path,
+        model: str,
+        texts: Callable[[Path], list[str]] = datasets.wikitext,
+        count: int = _PARAGRAPHS_FOR_DRIFT,
+    ) -> None:
+        super().__init__(title, folder, model)
+        self._texts, self._count = texts, count
 
     @cached_property
     def parts(self) -> list[Rows]:
-        return [shuffled(datasets.wikitext(self.folder))[:_PARAGRAPHS_FOR_DRIFT]]
+        return [shuffled(self._texts(self.folder))[: self._count]]
 
     def calibration(self, fold: int, model: str) -> list[Feeds]:
-        rows = shuffled(datasets.wikitext(self.folder))[_PARAGRAPHS_FOR_DRIFT:]
-        return enough(map(self.encode, rows))
+        return enough(map(self.encode, shuffled(self._texts(self.folder))[self._count :]))
 
     def run(self, runners: Sequence[Runner], rows: Rows) -> Result:
         outputs = [[thinned(runners[0].each([self.encode(text)])[0][0])] for text in rows]

@@ -1,5 +1,6 @@
 """Score a form on a task, and hold it against another with a paired bootstrap."""
 
+import math
 import sys
 from dataclasses import dataclass
 from functools import partial
@@ -20,7 +21,7 @@ class Outcome:
 
     Attributes:
         change, low, high: of the score, in points, with its 95% confidence interval.
-        drift: the relative L2 change of the output that moved most.
+        drift: the relative L2 change of the output that moved most; NaN if the form gives none.
         bytes: of the form's files.
     """
 
@@ -34,16 +35,18 @@ class Outcome:
 
 
 def evaluate(task: Task, form: Form, base: Form = FLOAT, *, subset: bool = False) -> Outcome:
-    count = 1 if subset else len(task.parts)
-    theirs, ours = (_joined([_part(task, f, at) for at in range(count)]) for f in (base, form))
+    theirs, ours = (results(task, each, subset=subset) for each in (base, form))
     score = task.score(ours.marks)
     low, high = interval(task, ours.marks, theirs.marks)
-    drift = max(
-        float(np.linalg.norm(new - old) / np.linalg.norm(old))
-        for new, old in zip(ours.outputs, theirs.outputs, strict=True)
-    )
+    pairs = zip(ours.outputs, theirs.outputs, strict=True) if ours.outputs else ()
+    drifts = (float(np.linalg.norm(new - old) / np.linalg.norm(old)) for new, old in pairs)
+    drift = max(drifts, default=math.nan)
     size = sum(path.stat().st_size for path in form.paths(task, 0))
     return Outcome(len(ours.marks), score, score - task.score(theirs.marks), low, high, drift, size)
+
+
+def results(task: Task, form: Form, *, subset: bool = False) -> Result:
+    return _joined([_part(task, form, at) for at in range(1 if subset else len(task.parts))])
 
 
 def interval(task: Task, ours: np.ndarray, theirs: np.ndarray) -> tuple[float, float]:
@@ -55,7 +58,7 @@ def interval(task: Task, ours: np.ndarray, theirs: np.ndarray) -> tuple[float, f
 
 
 def _part(task: Task, form: Form, part: int) -> Result:
-    path = form.folder(task) / f"{form.runtime}.{part}.npz"
+    path = form.folder(task) / f"{task.key}.{form.runtime}.{part}.npz"
     with np.load(build_once(path, partial(_run, task, form, part))) as arrays:
         marks, *outputs = arrays.values()
     return Result(marks, outputs)

@@ -5,7 +5,7 @@ from collections import defaultdict
 from collections.abc import Sequence
 from dataclasses import dataclass
 from pathlib import Path
-from typing import Literal
+from typing import Any, Literal
 
 import numpy as np
 from onnxruntime import InferenceSession, SessionOptions
@@ -18,9 +18,9 @@ Runtime = Literal["kernel", "exact", "stock"]
 
 @dataclass(frozen=True)
 class Runner:
-    """`batch` is the most examples that go into one run."""
+    """`session` is ONNX Runtime's or CTranslate2's. `batch` is the most examples in a run."""
 
-    session: InferenceSession
+    session: Any
     batch: int
 
     def each(self, examples: Sequence[Feeds]) -> list[list[np.ndarray]]:
@@ -38,10 +38,14 @@ class Runner:
         return [results[index] for index in range(len(examples))]
 
 
+def threads() -> int:
+    """As many as NumPy has: OMP_NUM_THREADS, or 0 for all."""
+    return int(os.environ.get("OMP_NUM_THREADS", "0"))
+
+
 def open_session(path: Path, runtime: Runtime = "stock") -> InferenceSession:
-    """On as many threads as NumPy has: all of them, unless OMP_NUM_THREADS says otherwise."""
     options = SessionOptions()
-    options.intra_op_num_threads = int(os.environ.get("OMP_NUM_THREADS", "0"))
+    options.intra_op_num_threads = threads()
     options.log_severity_level = 3
     options.add_session_config_entry("session.intra_op.allow_spinning", "0")
     if runtime == "stock":

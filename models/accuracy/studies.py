@@ -1,17 +1,30 @@
 """Each study gives the rows of one table of docs/accuracy.md, for one task at a time."""
 
-from collections.abc import Callable, Iterator
-from dataclasses import dataclass
-from functools import partial
+import math
+from collections.abc import Callable, Collection, Iterator
+from dataclasses import dataclass, field
 
 import numpy as np
 import onnx
 
 import goboc
 from models import zoo
-from models.accuracy.evaluation import Outcome, evaluate
-from models.accuracy.forms import CALIBRATED, FLOAT, FOUR_BIT, INT8, PLAIN, Form, compiled
+from models.accuracy.evaluation import Outcome, evaluate, results
+from models.accuracy.forms import (
+    CALIBRATED,
+    CTRANSLATE2,
+    FAITHFUL,
+    FLOAT,
+    FOUR_BIT,
+    INT8,
+    PLAIN,
+    SMALL,
+    Form,
+    compiled,
+)
+from models.accuracy.search_tasks import nearest, share_kept
 from models.accuracy.task import Task
+from models.accuracy.tasks import UNSEEN_LANGUAGES
 
 Rows = Iterator[tuple[str, ...]]
 
@@ -25,20 +38,48 @@ _SCORE_HEADERS = ("Form", "Rows", "MB", "Score", "Change (95% interval)", "Drift
 
 @dataclass(frozen=True)
 class Study:
-    """`subsets` are the tasks that are cut to their first part, unless all rows are asked for."""
+    """`subsets` are the tasks that are cut to their first part, unless all rows are asked for.
 
-    rows: Callable[[Task, bool], Rows]
+    A study with `forms` has a row for each, by its label; `rows` then takes them first.
+    """
+
+    rows: Callable[..., Rows]
     tasks: tuple[str, ...]
     headers: tuple[str, ...] = _SCORE_HEADERS
     subsets: tuple[str, ...] = ()
+    forms: dict[str, Form] = field(default_factory=dict)
+
+    def table(self, task: Task, subset: bool, labels: Collection[str] = ()) -> Rows:
+        """With `labels`, only those forms."""
+        if not self.forms:
+            return self.rows(task, subset)
+        wanted = {name: form for name, form in self.forms.items() if not labels or name in labels}
+        return self.rows(
+            {n: form for n, form in wanted.items() if form.can_run(task)}, task, subset
+        )
 
 
 def _scores(forms: dict[str, Form], task: Task, subset: bool) -> Rows:
     for label, form in forms.items():
         outcome = evaluate(task, form, subset=subset)
         score = f"{outcome.score:.2f}" if task.metric else ""
-        rest = ("", "") if form == FLOAT else (_change(task, outcome), f"{outcome.drift:.3f}")
+        drift = "" if math.isnan(outcome.drift) else f"{outcome.drift:.3f}"
+        rest = ("", "") if form == FLOAT else (_change(task, outcome), drift)
         yield label, str(outcome.rows), f"{outcome.bytes / 1e6:.1f}", score, *rest
+
+
+def _retrieval(forms: dict[str, Form], task: Task, subset: bool) -> Rows:
+    old_queries, old_index = results(task, FLOAT).outputs
+    before = nearest(old_queries, old_index)
+    for form, row in zip(forms.values(), _scores(forms, task, subset), strict=True):
+        queries, new_index = results(task, form).outputs
+        kept = (share_kept(before, nearest(queries, index)) for index in (new_index, old_index))
+        yield *row, *("" if form == FLOAT else f"{share:.1%}" for share in kept)
+
+
+def _drifts(forms: dict[str, Form], task: Task, subset: bool) -> Rows:
+    for label, rows, size, _, _, drift in _scores(forms, task, subset):
+        yield label, rows, size, drift
 
 
 def _calibration(task: Task, subset: bool) -> Rows:
@@ -85,23 +126,36 @@ def _change(task: Task, outcome: Outcome) -> str:
 
 
 def _forms(forms: dict[str, Form], *tasks: str, subsets: tuple[str, ...] = ()) -> Study:
-    return Study(partial(_scores, forms), tasks, subsets=subsets)
+    return Study(_scores, tasks, subsets=subsets, forms=forms)
 
 
 _SCORED = ("stsb", "sst2", "xquad", "wmt14", "mnli")
 _ONLY_TABLES = {"*": "float"}
+_PRESETS = {"paper": PLAIN, "small": SMALL, "faithful": FAITHFUL}
+_PEERS = {"int8": INT8, "ctranslate2": CTRANSLATE2}
 
 STUDIES = {
     "tasks": _forms(
-        {
-            "float": FLOAT,
-            "goboc": PLAIN,
-            "goboc, calibrated": CALIBRATED,
-            "runtime's int8": INT8,
-            "runtime's 4-bit": FOUR_BIT,
+        {"float": FLOAT, **_PRESETS, **_PEERS, "4bit": FOUR_BIT}, *_SCORED, subsets=("mnli",)
+    ),
+    "retrieval": Study(
+        _retrieval,
+        ("retrieval",),
+        (*_SCORE_HEADERS, "Top 10 kept, new index", "Top 10 kept, float index"),
+        forms={"float": FLOAT, **_PRESETS, **_PEERS},
+    ),
+    "other-text": Study(
+        _drifts,
+        ("technical", "reranker", "french", *map(str.lower, UNSEEN_LANGUAGES.values())),
+        ("Form", "Rows", "MB", "Drift"),
+        forms={
+            "paper": PLAIN,
+            "small": SMALL,
+            "small-uncalibrated": Form({}, widths_of=SMALL),
+            "faithful": FAITHFUL,
+            "faithful-uncalibrated": Form({}, widths_of=FAITHFUL),
+            **_PEERS,
         },
-        *_SCORED,
-        subsets=("mnli",),
     ),
     "calibration": Study(
         _calibration,
@@ -118,7 +172,7 @@ STUDIES = {
         "sst2",
     ),
     "target-size": _forms(
-        {"runtime's 4-bit": FOUR_BIT, "goboc": Form({}, calibrated=True, sized_as="4bit")},
+        {"4bit": FOUR_BIT, "goboc": Form({}, calibrated=True, sized_as="4bit")},
         "stsb",
         "sst2",
         subsets=("stsb",),

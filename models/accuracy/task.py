@@ -1,5 +1,6 @@
 """What every task has: rows in parts, examples to calibrate on, and a score."""
 
+import hashlib
 from abc import ABC, abstractmethod
 from collections.abc import Iterable, Sequence
 from dataclasses import dataclass
@@ -17,12 +18,11 @@ from models.recipes import RECIPES
 
 # goboc holds out a fifth, and so fits 10,000.
 CALIBRATION_TOKENS = 12_500
-MAX_TOKENS = 512
 
 
 @dataclass(frozen=True)
 class Result:
-    """`marks` has a row of whatever the score needs for each example. `outputs` are flattened."""
+    """`marks` has a row of whatever the score needs for each example. `outputs` are for drift."""
 
     marks: np.ndarray
     outputs: list[np.ndarray]
@@ -37,6 +37,7 @@ class Task(ABC):
 
     metric: ClassVar[str] = ""
     folds: ClassVar[int] = 1
+    max_tokens: ClassVar[int] = 512
 
     def __init__(self, title: str, folder: Path, *models: str) -> None:
         self.title, self.folder, self.models = title, folder, models
@@ -56,6 +57,12 @@ class Task(ABC):
         """In points, up to 100."""
         return 100 * float(marks.mean())
 
+    @cached_property
+    def key(self) -> str:
+        """Names its results in the cache, so that other rows get other results."""
+        digest = hashlib.sha256(repr(self.parts).encode()).hexdigest()[:8]
+        return f"{type(self).__name__.lower()}-{digest}"
+
     def fold_of(self, part: int) -> int:
         return part * self.folds // len(self.parts)
 
@@ -65,7 +72,7 @@ class Task(ABC):
     @cached_property
     def tokenizer(self) -> Tokenizer:
         tokenizer = zoo.tokenizer(self.models[0])
-        tokenizer.enable_truncation(MAX_TOKENS)
+        tokenizer.enable_truncation(self.max_tokens)
         return tokenizer
 
     def feeds(self, encoding: Encoding) -> Feeds:

@@ -37,6 +37,8 @@ class Translation(Task):
         return enough(self._forced(out[0], row[1]) for out, row in zip(encoded, rows, strict=True))
 
     def run(self, runners: Sequence[Runner], rows: Rows) -> Result:
+        if len(runners) == 1:
+            return self._run_translator(runners[0], rows)
         encoder, decoder = runners
         states = [out[0] for out in encoder.each([self.encode(_PROMPT + row[0]) for row in rows])]
         order = sorted(range(len(rows)), key=lambda at: len(states[at]))
@@ -46,8 +48,7 @@ class Translation(Task):
             for at, ids in zip(
                 group, self._decode(decoder, [states[i] for i in group]), strict=True
             ):
-                bleu = BLEU().corpus_score([self.tokenizer.decode(ids)], [[rows[at][1]]])
-                marks[at] = *bleu.counts, *bleu.totals, bleu.sys_len, bleu.ref_len
+                marks[at] = self._marks(ids, rows[at][1])
         forced = (
             self._forced(states[at], row[1]) for at, row in enumerate(rows[:_SENTENCES_FOR_DRIFT])
         )
@@ -58,6 +59,24 @@ class Translation(Task):
         *ngrams, length, reference_length = marks.sum(axis=0).astype(int).tolist()
         counts, totals = ngrams[:_NGRAM_ORDERS], ngrams[_NGRAM_ORDERS:]
         return BLEU.compute_bleu(counts, totals, length, reference_length, "exp").score
+
+    def _run_translator(self, runner: Runner, rows: Rows) -> Result:
+        """CTranslate2 decodes by itself, and gives no logits to measure drift by."""
+        sources = [self.tokenizer.encode(_PROMPT + row[0]).tokens for row in rows]
+        most = 2 * max(map(len, sources))
+        results = runner.session.translate_batch(
+            sources, beam_size=1, max_batch_size=runner.batch, max_decoding_length=most
+        )
+        marks = []
+        for source, result, row in zip(sources, results, rows, strict=True):
+            tokens = result.hypotheses[0][: 2 * len(source)]
+            ids = [self.tokenizer.token_to_id(token) or 0 for token in tokens]
+            marks.append(self._marks(ids, row[1]))
+        return Result(np.array(marks, float), [])
+
+    def _marks(self, ids: list[int], reference: str) -> list[int]:
+        bleu = BLEU().corpus_score([self.tokenizer.decode(ids)], [[reference]])
+        return [*bleu.counts, *bleu.totals, bleu.sys_len, bleu.ref_len]
 
     @cached_property
     def _config(self) -> dict[str, Any]:
