@@ -14,6 +14,7 @@ from goboc.core.drift import OutputDrift
 from goboc.core.errors import GobocError, ModelError, OptionError, option
 from goboc.core.examples import GENERATED, Feeds, take_largest
 from goboc.core.generated_inputs import required_inputs
+from goboc.core.io.configs import folders_of
 from goboc.core.io.models import ModelSource, load_model
 from goboc.core.io.text_files import check_encoding
 from goboc.core.ops.inlining import inline_fused
@@ -30,6 +31,7 @@ from goboc.data.reading import (
 from goboc.passes.calibration.layers import Fit, stored_fits
 from goboc.passes.calibration.sensitivity import PROBE_TOKENS, drift_by_weight
 from goboc.passes.weights.find_weights import find_weights
+from goboc.tools.neighbours import NeighbourMeter, Neighbours
 
 MAX_TOKENS = 50_000
 
@@ -54,6 +56,7 @@ class Comparison:
         layers: the compressed weights, the most harmful first.
         inputs: what the models ran on, as in "200 examples".
         notes: what was read, and what was left out and why, in sentences.
+        neighbours: what a search would keep; None unless an embedding model ran on real examples.
     """
 
     drift: float
@@ -61,6 +64,7 @@ class Comparison:
     layers: tuple[LayerDrift, ...]
     inputs: str
     notes: tuple[str, ...]
+    neighbours: Neighbours | None = None
 
 
 def compare(
@@ -94,12 +98,10 @@ def compare(
     names, notes = _common_outputs(first, second)
     if any(pooled):
         notes.append(f"The {'first' if pooled[0] else 'second'} model was pooled like the other.")
+    paths = [Path(model) for model in (reference, other) if isinstance(model, str | os.PathLike)]
     if inputs is None:
         examples, origin = generate_examples(first), GENERATED
     else:
-        paths = [
-            Path(model) for model in (reference, other) if isinstance(model, str | os.PathLike)
-        ]
         examples = read_examples(inputs, first, tokenizer, paths, encoding, text_column)
         notes += filter(None, [examples.note])
         if examples.tokens > MAX_TOKENS:
@@ -108,14 +110,18 @@ def compare(
         origin = examples.counted()
     batches = examples.batches()
     runnable = first if pooled[0] else reference, second if pooled[1] else other
-    outputs = _measure(*runnable, names, batches, progress)
+    # Among generated inputs, no example is nearer than another.
+    meter = NeighbourMeter(() if inputs is None else names, folders_of(paths))
+    outputs = _measure(*runnable, names, batches, meter, progress)
+    neighbours, remarks = meter.result()
+    notes += remarks
     ranked: tuple[LayerDrift, ...] = ()
     try:
         keep_outputs(first, names)
         ranked = _rank_layers(first, second, batches, progress) if layers else ()
     except GobocError as error:
         notes.append(f"The layers were not measured: {error}.")
-    return Comparison(drift.worst(outputs), outputs, ranked, origin, tuple(notes))
+    return Comparison(drift.worst(outputs), outputs, ranked, origin, tuple(notes), neighbours)
 
 
 def _common_outputs(first: ir.Model, second: ir.Model) -> tuple[list[str], list[str]]:
@@ -138,6 +144,7 @@ def _measure(
     other: ModelSource,
     names: list[str],
     batches: list[Feeds],
+    meter: NeighbourMeter,
     progress: Progress,
 ) -> tuple[OutputDrift, ...]:
     sessions = []
@@ -150,6 +157,7 @@ def _measure(
     def run(done: int, feeds: Feeds) -> tuple[Feeds, list[object], list[object]]:
         progress("comparing", done, len(batches))
         ours, theirs = (run_examples(session, names, feeds) for session in sessions)
+        meter.add(feeds, ours, theirs)
         return feeds, ours, theirs
 
     outputs = drift.measure(names, (run(*batch) for batch in enumerate(batches)))

@@ -15,7 +15,7 @@ POOLINGS = ("mean", "cls", "last")
 # In the model's metadata, so that its float original can be pooled in the same way.
 POOLING_KEY, NORMALIZE_KEY = "goboc.pooling", "goboc.normalize"
 
-_STATE_NAMES = ("last_hidden_state", "token_embeddings", "sequence_output")
+STATE_NAMES = ("last_hidden_state", "token_embeddings", "sequence_output")
 _SHORTEST_NORM = 1e-12  # As in PyTorch's `normalize`, so that zeros stay zeros.
 _FLOAT = ir.DataType.FLOAT
 
@@ -117,14 +117,14 @@ def _pooled(
 def _token_states(model: ir.Model) -> ir.Value:
     """The output with a usual name, or else the only one of rank 3 that is not logits."""
     floats = [y for y in model.graph.outputs if y.dtype is None or y.dtype.is_floating_point()]
-    named = [y for y in floats if y.name in _STATE_NAMES and rank_of(y) in (3, None)]
+    named = [y for y in floats if y.name in STATE_NAMES and rank_of(y) in (3, None)]
     shaped = [y for y in floats if rank_of(y) == 3 and "logits" not in str(y.name).lower()]
     if named or len(shaped) == 1:
         return (named or shaped)[0]
     given = display.some_names([f"{y.name} {y.shape or ''}".strip() for y in model.graph.outputs])
     raise ModelError(
         f"{option('pooling')} needs one output of token states, [batch, tokens, width], but the "
-        f"model gives {given}; export its encoder with the output {_STATE_NAMES[0]!r}"
+        f"model gives {given}; export its encoder with the output {STATE_NAMES[0]!r}"
     )
 
 

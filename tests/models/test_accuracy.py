@@ -4,15 +4,22 @@ import csv
 from pathlib import Path
 
 import numpy as np
+import onnx
 import pytest
+from sklearn.metrics import ndcg_score
 from tokenizers import Tokenizer
 
 import goboc
+from models import zoo
 from models.accuracy.__main__ import main
 from models.accuracy.encoder_tasks import best_span, word_f1
 from models.accuracy.evaluation import interval
+from models.accuracy.forms import Form, compiled
+from models.accuracy.search_tasks import ndcg, nearest, share_kept
 from models.accuracy.tasks import all_tasks
-from models.examples import SENTENCES
+from models.ctranslate import EncoderSession
+from models.examples import SENTENCES, example_inputs
+from tests import graphs
 
 
 def test_f1_ignores_case_articles_and_punctuation():
@@ -66,3 +73,34 @@ def test_a_few_sentences_already_help_minilm(minilm, minilm_tokenizer, compiled_
         for model in (compiled_minilm, fitted)
     )
     assert calibrated < 0.9 * plain
+
+
+def test_ndcg_is_scikit_learns():
+    queries, passages = np.random.default_rng(0).standard_normal((2, 30, 4))
+    expected = ndcg_score(np.eye(30), queries @ passages.T, k=10)
+    assert ndcg(nearest(queries, passages), range(30)).mean() == pytest.approx(expected)
+    assert share_kept(np.array([[1, 2], [3, 4]]), np.array([[2, 1], [1, 3]])) == 0.75
+
+
+def test_a_form_can_take_the_widths_of_another(tmp_path, monkeypatch):
+    onnx.save(graphs.encoder(), tmp_path / "model.onnx")
+    monkeypatch.setenv("GOBOC_MODELS", str(tmp_path))
+    monkeypatch.setattr(zoo, "model_path", lambda name: tmp_path / "model.onnx")
+    mixed = compiled(overrides={"layer.0.output": 5, "layer.1.output": "float"})
+    first, second = (
+        form.paths(all_tasks(tmp_path)["stsb"], 0)[0] for form in (mixed, Form({}, widths_of=mixed))
+    )
+    assert first != second
+    assert first.read_bytes() == second.read_bytes()
+
+
+@pytest.mark.heavy
+@pytest.mark.parametrize(
+    "name", ["minilm", "minilm-reranker", "distilbert-sst2", "distilbert-squad"]
+)
+def test_ctranslate2_gives_nearly_the_outputs_of_the_export(name):
+    feeds = example_inputs(name, 32, 4)
+    expected = graphs.run_stock(zoo.model_path(name), feeds)
+    for ours, theirs in zip(EncoderSession(name).run(None, feeds), expected, strict=True):
+        assert ours.shape == theirs.shape
+        assert np.linalg.norm(ours - theirs) < 0.15 * np.linalg.norm(theirs)

@@ -63,6 +63,16 @@ def _print(result: "Comparison") -> None:
             for o in result.outputs
         ),
     )
+    if search := result.neighbours:
+        vectors = f"{search.output}{f', {search.pooling} pooling' if search.pooling else ''}"
+        console.print_line(f"\nEach of {search.examples:,} examples as a query ({vectors}):\n")
+        console.print_table(
+            ("Search with", f"Top-{search.k} neighbours kept"),
+            (
+                ("everything embedded again by B", f"{search.kept_new_index:.1%}"),
+                ("B's queries against A's index", f"{search.kept_old_index:.1%}"),
+            ),
+        )
     if shown := result.layers[:_LAYERS_SHOWN]:
         console.print_line(
             f"\nThe {len(shown)} of {len(result.layers)} weights that matter most:\n"
