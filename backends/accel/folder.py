@@ -135,6 +135,6 @@ def _checksum(name: str, data: bytes) -> str:
 
 def _most_spill_bytes(contents: Manifest, machine: Machine) -> int:
     return sum(
-        panel_bytes(tensor.words, tensor.columns, machine.widths.value) + machine.dram.row_bytes
+        panel_bytes(tensor.tokens, tensor.columns, machine.widths.value) + machine.dram.row_bytes
         for tensor in contents.graph.tensors
     )

@@ -1,6 +1,6 @@
 """The instruction set that all machines share. docs/instruction-set.md is its manual.
 
-Activations lie in panels: [columns / 16][words][16] values, the last panel padded with zeros.
+Activations lie in panels: [columns / 16][tokens][16] values, the last panel padded with zeros.
 """
 
 from dataclasses import dataclass
@@ -186,7 +186,7 @@ class MatMul(Instruction):
     y_stride: Word
     weights: BufferAddress
     weight_bytes: Word
-    words: Word
+    words: Word  # Tokens, by the name that the disassembly gives them.
     rows: Word
     columns: Word
     bits: Byte
@@ -212,9 +212,9 @@ def header_bytes(bits: int, value_bytes: int) -> int:
     return HEADER.size + 2**bits * value_bytes
 
 
-def panel_bytes(words: Ints, columns: int, value_bytes: int) -> Ints:
-    """The size of [words, columns] of activations."""
-    return ceil_div(columns, SUBMATRIX) * SUBMATRIX * words * value_bytes
+def panel_bytes(tokens: Ints, columns: int, value_bytes: int) -> Ints:
+    """The size of [tokens, columns] of activations."""
+    return ceil_div(columns, SUBMATRIX) * SUBMATRIX * tokens * value_bytes
 
 
 def conflict(first: Footprint, second: Footprint) -> bool:

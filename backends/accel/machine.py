@@ -23,7 +23,7 @@ class HostPolicy:
 
 @dataclass(frozen=True)
 class Buffer:
-    # The least holds two submatrices full of outliers, with two words in and out.
+    # The least holds two submatrices full of outliers, with two tokens in and out.
     bytes: Annotated[int, Between(4 * 2**10, 2**31, is_size=True)]
 
 

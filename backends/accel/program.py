@@ -24,7 +24,7 @@ class Tensor:
     dtype: str
 
     @property
-    def words(self) -> int:
+    def tokens(self) -> int:
         return math.prod(self.shape[:-1])
 
     @property
@@ -43,7 +43,7 @@ class HostPart:
 
 @dataclass(frozen=True)
 class Layer:
-    """A product that the machine runs. `x` and `y` are numbers of tensors."""
+    """A matmul that the machine runs. `x` and `y` are numbers of tensors."""
 
     name: str
     weight: str
@@ -69,6 +69,7 @@ class Blocking:
     """The size of a layer's blocks.
 
     Attributes:
+        words: the tokens in a block. The files and results keep the paper's name for them.
         order: the loops over blocks, outermost first, by their initials: "rcw" has words inside.
     """
 

@@ -55,7 +55,7 @@ class Totals:
 
 @dataclass(frozen=True)
 class LayerResult(Totals):
-    """The product of [words, columns] activations and [rows, columns] weights."""
+    """The matmul of [words, columns] activations and [rows, columns] weights; words are tokens."""
 
     name: str
     words: int

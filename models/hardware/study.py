@@ -24,7 +24,7 @@ SETUPS: dict[str, dict[str, object]] = {
     "fitted": {"host.policy": "dram", "dram.clock_ns": 5.0},
 }
 SUBMATRIX_SIDES = (4, 8, 16, 32, 64)
-WIDTHS = (2, 3, 4, 5, 6)
+BIT_WIDTHS = (2, 3, 4, 5, 6)
 
 
 def machines(workload: Workload) -> list[str]:
@@ -53,9 +53,9 @@ def simulate(model: Path, targets: Sequence[str], setup: str) -> dict[str, Recor
 
 
 def compression(recipe: str, scratch: Path) -> list[Record]:
-    """How many times smaller the quantized matrices are in DRAM, by width and submatrix."""
+    """How many times smaller the quantized matrices are in DRAM, by bit width and submatrix."""
     records = []
-    for bits in WIDTHS:
+    for bits in BIT_WIDTHS:
         compiled = goboc.compile(
             zoo.model_path(recipe), bits=bits, embedding_bits=bits, check=False
         ).model

@@ -18,7 +18,7 @@ class Workload:
     Attributes:
         recipe: its name in the zoo, or None for synthetic weights in `layers` of size `hidden`.
         wide_layers: how many of the first layers have 4-bit value and intermediate weights.
-        shaped_as: another model whose products have the same shapes.
+        shaped_as: another model whose matmuls have the same shapes.
     """
 
     title: str

@@ -23,9 +23,9 @@ class Widths(NamedTuple):
 
 
 class Block(NamedTuple):
-    """One product: [words, columns] of activations by [rows, columns] of weights."""
+    """One matmul: [tokens, columns] of activations by [rows, columns] of weights."""
 
-    words: Ints
+    tokens: Ints
     rows: Ints
     columns: Ints
     bits: int
@@ -97,27 +97,29 @@ def ceil_div(numerator: Ints, denominator: Ints) -> Ints:
     return -(-numerator // denominator)
 
 
-def multicast_reads(groups: Ints, words: Ints, slots: Ints) -> tuple[Ints, Ints]:
-    """How often groups of weights and words are read when `slots` pairs of them run at a time.
+def multicast_reads(groups: Ints, tokens: Ints, slots: Ints) -> tuple[Ints, Ints]:
+    """How often groups of weights and tokens are read when `slots` pairs of them run at a time.
 
-    Pairs go in order of group, then word. Units that need one operand at once share one read.
+    Pairs go in order of group, then token. Units that need one operand at once share one read.
     """
-    cuts = ceil_div(groups * words, slots) - 1
+    cuts = ceil_div(groups * tokens, slots) - 1
     # A cut between waves costs a group a second read, unless it falls between two groups.
-    group_reads = groups + cuts - cuts // (words // np.gcd(words, slots))
-    word_reads = cuts * np.minimum(slots, words) + np.minimum(groups * words - cuts * slots, words)
-    return group_reads, word_reads
+    group_reads = groups + cuts - cuts // (tokens // np.gcd(tokens, slots))
+    token_reads = cuts * np.minimum(slots, tokens) + np.minimum(
+        groups * tokens - cuts * slots, tokens
+    )
+    return group_reads, token_reads
 
 
 def folded_traffic(
-    block: Block, widths: Widths, *, word_folds: Ints, row_folds: Ints, column_folds: Ints
+    block: Block, widths: Widths, *, token_folds: Ints, row_folds: Ints, column_folds: Ints
 ) -> Events:
     """Buffer traffic of an array that takes a block in folds, each reading its own operands.
 
     Partial sums go to the buffer and back between folds of the columns.
     """
-    outputs = block.words * block.rows
-    operands = block.columns * (block.rows * word_folds + block.words * row_folds)
+    outputs = block.tokens * block.rows
+    operands = block.columns * (block.rows * token_folds + block.tokens * row_folds)
     partial_sums = outputs * (column_folds - 1) * widths.sum
     return Events(
         buffer_read=operands * widths.value + partial_sums,

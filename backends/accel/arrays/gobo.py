@@ -30,7 +30,7 @@ _SPU_SHARE_OF_TILE = 0.1319  # From the paper's breakdown of the FP32 tile.
 
 @dataclass(frozen=True)
 class GoboTiles(Array):
-    """A job is one word by one strip of 16 rows. Jobs run in waves, as many at once as fit."""
+    """A job is one token by one strip of 16 rows. Jobs run in waves, as many at once as fit."""
 
     family = "gobo"
     reads_indexes = True
@@ -44,7 +44,7 @@ class GoboTiles(Array):
 
     def cycles(self, block: Block, widths: Widths) -> Busy:
         chained = _tiles_per_job(block)
-        jobs = ceil_div(block.rows, PES) * block.words
+        jobs = ceil_div(block.rows, PES) * block.tokens
         waves = ceil_div(jobs, np.maximum(self.tiles // chained, 1))
         centroids = min(2**block.bits, REGISTERS) * ceil_div(PES, self.spus)
         merge = (chained > 1) * (PES + chained - 2)
@@ -73,14 +73,14 @@ class GoboTiles(Array):
     def events(self, block: Block, widths: Widths) -> Events:
         strips, columns = ceil_div(block.rows, PES), ceil_div(block.columns, PES) * PES
         chained = _tiles_per_job(block)
-        outputs = strips * block.words * PES
+        outputs = strips * block.tokens * PES
         additions = outputs * columns
         rotated = additions * (chained // block.splits) * widths.value
         products = outputs * block.splits * 2**block.bits
         merges = outputs * (chained - 1)
         # Phase 2 reads and clears a PE's register, and updates one of the SPU's.
         sums = (additions + 2 * products + merges) * widths.sum
-        strip_reads, word_reads = multicast_reads(strips, block.words, self.tiles // chained)
+        strip_reads, token_reads = multicast_reads(strips, block.tokens, self.tiles // chained)
         # A strip's indexes, outlier counts and centroids.
         strip = columns * PES * block.bits // 8 + columns // PES + 2**block.bits * widths.value
         return Events(
@@ -88,16 +88,16 @@ class GoboTiles(Array):
             multiplies=products,
             register_read=rotated + sums,
             register_write=rotated + rotated // PES + sums,
-            buffer_read=strip_reads * strip + word_reads * columns * widths.value,
+            buffer_read=strip_reads * strip + token_reads * columns * widths.value,
             buffer_write=outputs * widths.value,
         )
 
     def outlier_events(self, block: Block, widths: Widths, outliers: int) -> Events:
         """The SPU's addition and register update take the place of the PE's, already counted."""
         strips = ceil_div(block.rows, PES)
-        reads, _ = multicast_reads(strips, block.words, self.tiles // _tiles_per_job(block))
+        reads, _ = multicast_reads(strips, block.tokens, self.tiles // _tiles_per_job(block))
         return Events(
-            multiplies=outliers * block.words,
+            multiplies=outliers * block.tokens,
             buffer_read=outliers * (1 + widths.value) * reads // strips,
         )
 

@@ -1,4 +1,4 @@
-"""Eyeriss's row-stationary array, running a matrix product as a 1x1 convolution."""
+"""Eyeriss's row-stationary array, running a matmul as a 1x1 convolution."""
 
 from dataclasses import dataclass
 from typing import NamedTuple
@@ -27,7 +27,7 @@ class _Mapping(NamedTuple):
 class RowStationary(Array):
     """In a pass, each PE keeps the weights of a few outputs and inputs in its scratchpad.
 
-    Rows of PEs take different inputs and columns different outputs. Every word visits the PEs,
+    Rows of PEs take different inputs and columns different outputs. Every token visits the PEs,
     and its partial sums climb the columns. The scratchpads are refilled between passes.
     """
 
@@ -49,7 +49,7 @@ class RowStationary(Array):
         passes = mapping.row_passes * mapping.column_passes
         loading = ceil_div(block.rows * block.columns, self.weights_per_cycle)
         return Busy(
-            phase1=passes * block.words * mapping.outputs_per_pe * mapping.inputs_per_pe,
+            phase1=passes * block.tokens * mapping.outputs_per_pe * mapping.inputs_per_pe,
             fill=loading + passes * (self.rows - 1),
         )
 
@@ -59,13 +59,13 @@ class RowStationary(Array):
     def events(self, block: Block, widths: Widths) -> Events:
         mapping = self._map(block)
         weights = block.rows * block.columns
-        macs = block.words * weights
-        climbs = block.words * block.rows * ceil_div(block.columns, mapping.inputs_per_pe)
-        inputs = block.words * block.columns * ceil_div(block.rows, mapping.outputs_per_pe)
+        macs = block.tokens * weights
+        climbs = block.tokens * block.rows * ceil_div(block.columns, mapping.inputs_per_pe)
+        inputs = block.tokens * block.columns * ceil_div(block.rows, mapping.outputs_per_pe)
         traffic = folded_traffic(
             block,
             widths,
-            word_folds=1,
+            token_folds=1,
             row_folds=mapping.row_passes,
             column_folds=mapping.column_passes,
         )

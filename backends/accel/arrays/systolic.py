@@ -27,7 +27,7 @@ class Systolic(Array):
     """A grid of cells that takes a block in folds.
 
     Each column of cells makes one output. Weight-stationary: each row of cells takes one input,
-    weights are shifted in, and the words stream past. Output-stationary: each row takes one word,
+    weights are shifted in, and the tokens stream past. Output-stationary: each row takes one token,
     and the inputs stream past.
     """
 
@@ -38,7 +38,7 @@ class Systolic(Array):
     dataflow: Dataflow = "weight-stationary"
     # Whether a fold may start while the one before drains, with its weights loaded behind it.
     overlap_folds: bool = True
-    # Holds a fold's partial sums, and so limits the words in it; 0 for no limit.
+    # Holds a fold's partial sums, and so limits the tokens in it; 0 for no limit.
     accumulator_bytes: Annotated[int, Between(0, 2**31, is_size=True)] = 0
 
     def __post_init__(self) -> None:
@@ -53,10 +53,10 @@ class Systolic(Array):
         return self.rows * self.columns
 
     def cycles(self, block: Block, widths: Widths) -> Busy:
-        word_folds, row_folds, column_folds = self._folds(block, widths)
-        folds = word_folds * row_folds * column_folds
+        token_folds, row_folds, column_folds = self._folds(block, widths)
+        folds = token_folds * row_folds * column_folds
         if self._holds_weights:
-            streaming, loading = row_folds * column_folds * block.words, self.rows
+            streaming, loading = row_folds * column_folds * block.tokens, self.rows
         else:
             streaming, loading = folds * block.columns, 0
         skew = self.rows + self.columns - 2
@@ -70,15 +70,15 @@ class Systolic(Array):
         return self.rows if self._holds_weights else block.columns
 
     def events(self, block: Block, widths: Widths) -> Events:
-        word_folds, row_folds, column_folds = self._folds(block, widths)
-        macs = block.words * block.rows * block.columns
+        token_folds, row_folds, column_folds = self._folds(block, widths)
+        macs = block.tokens * block.rows * block.columns
         # Each cell reads a weight, an input and a sum, and passes on two of them.
-        moved_weights = block.rows * block.columns * word_folds if self._holds_weights else macs
+        moved_weights = block.rows * block.columns * token_folds if self._holds_weights else macs
         traffic = folded_traffic(
-            block, widths, word_folds=word_folds, row_folds=row_folds, column_folds=column_folds
+            block, widths, token_folds=token_folds, row_folds=row_folds, column_folds=column_folds
         )
         return traffic._replace(
-            adds=macs + block.words * block.rows * (column_folds - 1),
+            adds=macs + block.tokens * block.rows * (column_folds - 1),
             multiplies=macs,
             register_read=macs * (2 * widths.value + widths.sum),
             register_write=macs * (widths.value + widths.sum) + moved_weights * widths.value,
@@ -89,9 +89,9 @@ class Systolic(Array):
         return self.dataflow == "weight-stationary"
 
     def _folds(self, block: Block, widths: Widths) -> tuple[Ints, Ints, Ints]:
-        """Folds of the block's words, rows and columns."""
+        """Folds of the block's tokens, rows and columns."""
         row_folds = ceil_div(block.rows, self.columns)
         if not self._holds_weights:
-            return ceil_div(block.words, self.rows), row_folds, 1
-        words = self.accumulator_bytes // (self.columns * widths.sum) or block.words
-        return ceil_div(block.words, words), row_folds, ceil_div(block.columns, self.rows)
+            return ceil_div(block.tokens, self.rows), row_folds, 1
+        tokens = self.accumulator_bytes // (self.columns * widths.sum) or block.tokens
+        return ceil_div(block.tokens, tokens), row_folds, ceil_div(block.columns, self.rows)

@@ -1,6 +1,6 @@
 """Search for the blocking of a layer that costs least in the room that the buffer has for it.
 
-A layer is three loops over blocks: of words, rows and columns. Each operand has one or two slots
+A layer is three loops over blocks: of tokens, rows and columns. Each operand has one or two slots
 in the buffer. With two, its next block moves while the array works; with one, the array waits.
 """
 
@@ -68,16 +68,16 @@ class _Front(NamedTuple):
 class Search:
     """Prices every candidate at once, for all the layers of one shape."""
 
-    def __init__(self, machine: Machine, words: int, weights: Sequence[QuantizedTensor]) -> None:
+    def __init__(self, machine: Machine, tokens: int, weights: Sequence[QuantizedTensor]) -> None:
         self._machine = machine
-        self._layer = layer = Block(words, *weights[0].shape, weights[0].bits)
+        self._layer = layer = Block(tokens, *weights[0].shape, weights[0].bits)
         self._grid = strips, across = submatrix_grid(weights[0].shape)
         axes = np.meshgrid(
-            _sizes(words), _sizes(strips, _FINE_LADDER), _sizes(across), indexing="ij"
+            _sizes(tokens), _sizes(strips, _FINE_LADDER), _sizes(across), indexing="ij"
         )
-        # Words, and submatrices down and across.
+        # Tokens, and submatrices down and across.
         self._sizes = dict(zip("wrc", (axis.ravel() for axis in axes), strict=True))
-        totals = {"w": words, "r": strips, "c": across}
+        totals = {"w": tokens, "r": strips, "c": across}
         self._trips = {loop: ceil_div(totals[loop], self._sizes[loop]) for loop in "wrc"}
         self._steps = self._trips["w"] * self._trips["r"] * self._trips["c"].astype(float)
         self._blocks = Operands(*(self._trips[a] * self._trips[b] for a, b in _LOOPS))
@@ -106,9 +106,9 @@ class Search:
         if place < 0:
             return None
         at = front.candidates[place]
-        words, rows, columns = (int(self._sizes[loop][at]) for loop in "wrc")
+        tokens, rows, columns = (int(self._sizes[loop][at]) for loop in "wrc")
         blocking = Blocking(
-            words,
+            tokens,
             min(rows * SUBMATRIX, self._layer.rows),
             min(columns * SUBMATRIX, self._layer.columns),
             _ORDERS[front.orders[place]],
@@ -150,7 +150,7 @@ class Search:
         return np.sum([n * size[at] for n, size in zip(slots, self._slot_bytes, strict=True)], 0)
 
     def _costs(self, order: str, spilled: Operands, at: np.ndarray) -> np.ndarray:
-        """[depths, candidates]. Each step lasts as long as its product or its transfers."""
+        """[depths, candidates]. Each step lasts as long as its matmul or its transfers."""
         compute, steps = self._compute[at], self._steps[at]
         moves = Operands(*(cycles[at] for cycles in self._moves))
         ends = np.sum([share * move for share, move in zip(spilled, moves, strict=True)], axis=0)
@@ -191,10 +191,10 @@ class Search:
             kinds.append([(size, before_last), (total - before_last * size, 1)])
         cycles = np.zeros(len(self._steps))
         traffic = (
-            (self._trips["c"] - 1.0) * layer.words * layer.rows * widths.value
+            (self._trips["c"] - 1.0) * layer.tokens * layer.rows * widths.value
         )  # Partial sums.
-        for (words, a), (rows, b), (columns, c) in itertools.product(*kinds):
-            block = Block(words, rows, columns, layer.bits)
+        for (tokens, a), (rows, b), (columns, c) in itertools.product(*kinds):
+            block = Block(tokens, rows, columns, layer.bits)
             block = block._replace(splits=array.best_splits(block, widths))
             cycles += sum(array.cycles(block, widths)) * 1.0 * a * b * c
             events = array.events(block, widths)
@@ -226,7 +226,7 @@ class Search:
 
     def _activation_cycles(self, panels: np.ndarray) -> np.ndarray:
         machine = self._machine
-        run = panel_bytes(self._layer.words, SUBMATRIX, machine.widths.value) / self._trips["w"]
+        run = panel_bytes(self._layer.tokens, SUBMATRIX, machine.widths.value) / self._trips["w"]
         # Short runs a stride apart tend to fall in one bank group, and use only part of a burst.
         slowest = machine.dram.tccd_l * machine.dram.clock_ns * machine.clock_ghz
         strided = np.maximum(ceil_div(run, BURST_BYTES) * BURST_BYTES / dram_rate(machine), slowest)

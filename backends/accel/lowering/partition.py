@@ -1,4 +1,4 @@
-"""Cut a compiled model into products for a machine, and the parts that its host runs between."""
+"""Cut a compiled model into matmuls for a machine, and the parts that its host runs between."""
 
 import warnings
 from collections import defaultdict
@@ -70,8 +70,8 @@ def partition(
     feeds = _sample_inputs(model, seq_len, batch, shapes or {})
     _leave_biases_to_the_host(inline_fused(model))
 
-    # The host's parts are run to find each product's shape; zeros stand in for the products.
-    host, products, stages = HostModels(model, feeds), _Products(), []
+    # The host's parts are run to find each matmul's shape; zeros stand in for the matmuls.
+    host, found, stages = HostModels(model, feeds), _Layers(), []
     levels = _levels(model.graph)
     for number, level in enumerate(levels):
         progress("partitioning", number, len(levels))
@@ -82,34 +82,34 @@ def partition(
             raise ModelError(
                 f"the model does not run on {sizes}: {error}; change {size_options()}"
             ) from error
-        first = len(products.layers)
-        for node in level.products:
-            y = products.add(node, host.values[str(operands(node)[0].name)])
+        first = len(found.layers)
+        for node in level.matmuls:
+            y = found.add(node, host.values[str(operands(node)[0].name)])
             host.assume(y.name, np.zeros(y.shape, y.dtype))
-        stages.append(Stage(part, range(first, len(products.layers))))
+        stages.append(Stage(part, range(first, len(found.layers))))
         for value in level.spent:
             host.values.pop(str(value.name), None)
 
     graph = Graph(
         inputs=tuple(_tensor(name, array) for name, array in feeds.items()),
         outputs=tuple(str(value.name) for value in model.graph.outputs),
-        tensors=tuple(products.tensors),
-        layers=tuple(products.layers),
+        tensors=tuple(found.tensors),
+        layers=tuple(found.layers),
         host_parts=tuple(host.parts),
     )
-    _require_products(graph)
-    return Workload(graph, tuple(stages), products.weights, original, tuple(host.models))
+    _require_matmuls(graph)
+    return Workload(graph, tuple(stages), found.weights, original, tuple(host.models))
 
 
-def _require_products(graph: Graph) -> None:
-    if not any(tensor.words for tensor in graph.tensors):
+def _require_matmuls(graph: Graph) -> None:
+    if not any(tensor.tokens for tensor in graph.tensors):
         raise ModelError(
-            "the model has no product with GOBO weights for a machine to run: they are all "
+            "the model has no matmul with GOBO weights for a machine to run: they are all "
             "look-ups, empty, or inside If, Loop or Scan; export it without control flow"
         )
     if hidden := sum(part.operators.get(ops.MATMUL, 0) for part in graph.host_parts):
         warnings.warn(
-            f"{hidden} product{'s' * (hidden > 1)} inside If, Loop or Scan will run on the host, "
+            f"{hidden} matmul{'s' * (hidden > 1)} inside If, Loop or Scan will run on the host, "
             "at no cost in cycles; export the model without control flow to count them",
             stacklevel=3,
         )
@@ -132,20 +132,20 @@ def _sample_inputs(
 def _leave_biases_to_the_host(model: ir.Model) -> None:
     for node in list(model.graph):
         if ops.is_op(node, ops.MATMUL) and len(node.inputs) > 2 and node.inputs[2] is not None:
-            product = ir.Node(
+            matmul = ir.Node(
                 ops.DOMAIN, ops.MATMUL, node.inputs[:2], node.attributes.values(), name=node.name
             )
-            product.outputs[0].name = f"{node.outputs[0].name}/product"
-            add = ir.node("Add", [product.outputs[0], node.inputs[2]], name=f"{node.name}/bias")
+            matmul.outputs[0].name = f"{node.outputs[0].name}/product"
+            add = ir.node("Add", [matmul.outputs[0], node.inputs[2]], name=f"{node.name}/bias")
             ir.convenience.replace_nodes_and_values(
-                model.graph, node, [node], [product, add], node.outputs, add.outputs
+                model.graph, node, [node], [matmul, add], node.outputs, add.outputs
             )
     UniqueNamesPass()(model)
 
 
 @dataclass
 class _Level:
-    """The nodes that come after a given number of products.
+    """The nodes that come after a given number of matmuls.
 
     Attributes:
         outputs: what the host nodes must hand on.
@@ -153,7 +153,7 @@ class _Level:
     """
 
     host: list[ir.Node] = field(default_factory=list)
-    products: list[ir.Node] = field(default_factory=list)
+    matmuls: list[ir.Node] = field(default_factory=list)
     outputs: list[ir.Value] = field(default_factory=list)
     spent: list[ir.Value] = field(default_factory=list)
 
@@ -165,11 +165,11 @@ def _levels(graph: ir.Graph) -> list[_Level]:
     last_read: dict[ir.Value, int] = {}
     handed_on = dict.fromkeys(graph.outputs)
     for node, depth in depths.items():
-        is_product = ops.is_op(node, ops.MATMUL)
-        (levels[depth].products if is_product else levels[depth].host).append(node)
-        for value in operands(node)[: 1 if is_product else None]:
+        is_matmul = ops.is_op(node, ops.MATMUL)
+        (levels[depth].matmuls if is_matmul else levels[depth].host).append(node)
+        for value in operands(node)[: 1 if is_matmul else None]:
             last_read[value] = max(last_read.get(value, 0), depth)
-            if is_product or made_at.get(value, depth) < depth:
+            if is_matmul or made_at.get(value, depth) < depth:
                 handed_on[value] = None
     for value in handed_on:
         producer = value.producer()
@@ -181,7 +181,7 @@ def _levels(graph: ir.Graph) -> list[_Level]:
 
 
 def _depths(graph: ir.Graph) -> dict[ir.Node, int]:
-    """For each node that an output needs, in running order, the most products on a path to it."""
+    """For each node that an output needs, in running order, the most matmuls on a path to it."""
     places = {node: place for place, node in enumerate(graph) if not is_constant_node(node)}
     dependencies: nx.DiGraph = nx.DiGraph()
     dependencies.add_edges_from((value.producer() or graph, "end") for value in graph.outputs)
@@ -197,7 +197,7 @@ def _depths(graph: ir.Graph) -> dict[ir.Node, int]:
     return depths
 
 
-class _Products:
+class _Layers:
     """Numbers the layers and their tensors, and decodes each weight once."""
 
     def __init__(self) -> None:
@@ -216,7 +216,7 @@ class _Products:
         rows, columns = weight.shape
         if x.shape[-1:] != (columns,):
             raise ModelError(
-                f"{node.name!r} takes {columns} values a word, but its input has shape "
+                f"{node.name!r} takes {columns} values a token, but its input has shape "
                 f"{list(x.shape)}; change {size_options()}"
             )
         y = Tensor(str(node.outputs[0].name), (*x.shape[:-1], rows), x.dtype.name)

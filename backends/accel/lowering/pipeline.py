@@ -16,7 +16,7 @@ from goboc.core.errors import ModelError, OptionError, option
 from goboc.core.progress import Progress, silent
 from goboc.core.quant.tensor import submatrix_grid
 
-# A block takes at most a fetch, two loads, a product and a store; the rest is for the host.
+# A block takes at most a fetch, two loads, a matmul and a store; the rest is for the host.
 _MAX_BLOCKS = MAX_INSTRUCTIONS // 6
 _NO_BLOCKS = Blocking(0, 0, 0, "")
 
@@ -26,7 +26,7 @@ def lower(
 ) -> Program:
     """`values=False` may leave out the image's bytes: such a program can only be timed."""
     graph = workload.graph
-    _refuse_widths(workload, machine)
+    _refuse_bit_widths(workload, machine)
     placer, placements = Placer(workload, machine), []
     for done, stage in enumerate(workload.stages):
         progress("choosing blocks", done, len(workload.stages))
@@ -51,7 +51,7 @@ def lower(
     )
 
 
-def _refuse_widths(workload: Workload, machine: Machine) -> None:
+def _refuse_bit_widths(workload: Workload, machine: Machine) -> None:
     for layer in workload.graph.layers:
         if reason := machine.array.refusal(Block(1, 1, 1, layer.bits)):
             raise ModelError(f"{machine.name} cannot run {layer.name}: {reason}")
@@ -61,7 +61,7 @@ def _refuse_long_trace(workload: Workload, blockings: Mapping[int, Blocking]) ->
     graph, blocks = workload.graph, 0
     for number, blocking in blockings.items():
         layer = graph.layers[number]
-        whole = graph.tensors[layer.x].words, *workload.weights[layer.weight].shape
+        whole = graph.tensors[layer.x].tokens, *workload.weights[layer.weight].shape
         blocks += math.prod(map(ceil_div, whole, astuple(blocking)[:3]))
     if blocks > _MAX_BLOCKS:
         raise OptionError(

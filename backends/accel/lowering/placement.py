@@ -62,7 +62,7 @@ class Placer:
 
     def place(self, stage: Stage) -> Placement:
         every = self._workload.graph.layers
-        layers = {n: every[n] for n in stage.layers if self._tensors[every[n].x].words}
+        layers = {n: every[n] for n in stage.layers if self._tensors[every[n].x].tokens}
         choices, options = list(self._choices(list(layers.values()))), []
         for kept in reversed(choices):
             size = sum(panels * self._stride(tensor) for tensor, panels in kept.items())
@@ -116,7 +116,7 @@ class Placer:
     def _filling_cost(self, size: int) -> float:
         if self._machine.host.policy == "buffer":
             return 0
-        # Part of it is hidden behind the first layer's products.
+        # Part of it is hidden behind the first layer's matmuls.
         return size / dram_rate(self._machine) * (0.5 + TRAFFIC_WEIGHT)
 
     def _allocate(self, layers: Sequence[Layer], kept: Kept, plans: dict[int, Plan]) -> Placement:
@@ -130,10 +130,14 @@ class Placer:
         return Placement(homes, plans, top, spilled)
 
     def _kind(self, layer: Layer) -> tuple[int, ...]:
-        return self._tensors[layer.x].words, *self._workload.weights[layer.weight].shape, layer.bits
+        return (
+            self._tensors[layer.x].tokens,
+            *self._workload.weights[layer.weight].shape,
+            layer.bits,
+        )
 
     def _panels(self, tensor: int) -> int:
         return ceil_div(self._tensors[tensor].columns, SUBMATRIX)
 
     def _stride(self, tensor: int) -> int:
-        return panel_bytes(self._tensors[tensor].words, SUBMATRIX, self._machine.widths.value)
+        return panel_bytes(self._tensors[tensor].tokens, SUBMATRIX, self._machine.widths.value)

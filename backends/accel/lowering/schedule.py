@@ -1,4 +1,4 @@
-"""Write the trace, in an order that lets each block's transfers overlap the product before it."""
+"""Write the trace, in an order that lets each block's transfers overlap the matmul before it."""
 
 import functools
 import itertools
@@ -102,22 +102,22 @@ class Scheduler:
         slots = self._allocate_slots(plan, placement.top)
         if weight.layout.form != "expanded":
             self.trace.append(isa.Table(number, weight.header_address, weight.bits))
-        whole = Block(self._graph.tensors[layer.x].words, *weight.shape, weight.bits)
+        whole = Block(self._graph.tensors[layer.x].tokens, *weight.shape, weight.bits)
         blocks = _blocks(whole, plan.blocking)
-        for (words, rows), steps in itertools.groupby(blocks, key=lambda cuts: cuts[:2]):
+        for (tokens, rows), steps in itertools.groupby(blocks, key=lambda cuts: cuts[:2]):
             for _, _, columns in steps:
                 accumulate = columns.start > 0
                 if slots.weights.advance((rows, columns)):
                     size = self._fetch(number, weight, rows, columns, slots.weights.address)
-                x = self._bring(number, x_home, words, columns, slots.x, load=True)
-                y = self._bring(number, y_home, words, rows, slots.y, load=accumulate)
+                x = self._bring(number, x_home, tokens, columns, slots.x, load=True)
+                y = self._bring(number, y_home, tokens, rows, slots.y, load=accumulate)
                 self._release_store()
-                block = Block(words.size, rows.size, columns.size, weight.bits)
+                block = Block(tokens.size, rows.size, columns.size, weight.bits)
                 block = block._replace(splits=self._splits(block))
                 weights = slots.weights.address, size
                 self.trace.append(isa.MatMul(number, *x, *y, *weights, *block, accumulate))
             if rows.first_panel >= y_home.kept:
-                self._held_store = isa.Store(number, *self._copy(y_home, words, rows, y[0]))
+                self._held_store = isa.Store(number, *self._copy(y_home, tokens, rows, y[0]))
 
     def _allocate_slots(self, plan: Plan, bottom: int) -> Operands:
         """Slots for x, then y. Weights get all the rest, so that they can be fetched far ahead."""
@@ -165,25 +165,25 @@ class Scheduler:
         return fetch.size(self._value_bytes)
 
     def _bring(
-        self, layer: int, home: Home, words: _Cut, values: _Cut, slots: _Slots, *, load: bool
+        self, layer: int, home: Home, tokens: _Cut, values: _Cut, slots: _Slots, *, load: bool
     ) -> tuple[int, int]:
         """Give a block of activations a place in the buffer. Returns its address and stride."""
         if values.first_panel >= home.kept:
-            if slots.advance((words, values)) and load:
-                self._transfer(isa.Load(layer, *self._copy(home, words, values, slots.address)))
-            return slots.address, self._bytes(words.size)
+            if slots.advance((tokens, values)) and load:
+                self._transfer(isa.Load(layer, *self._copy(home, tokens, values, slots.address)))
+            return slots.address, self._bytes(tokens.size)
         offset = values.first_panel * home.stride
         if home.dram + offset in self._unfilled:
             size, dram = values.panels * home.stride, home.dram + offset
             self._unfilled -= set(range(dram, dram + size, home.stride))
             dram += self._spill_address
             self._transfer(isa.Load(layer, dram, home.buffer + offset, size, 1, 0))
-        return home.buffer + offset + self._bytes(words.start), home.stride
+        return home.buffer + offset + self._bytes(tokens.start), home.stride
 
-    def _copy(self, home: Home, words: _Cut, values: _Cut, buffer: int) -> tuple[int, ...]:
+    def _copy(self, home: Home, tokens: _Cut, values: _Cut, buffer: int) -> tuple[int, ...]:
         """The operands of a LOAD or STORE."""
-        offset = values.first_panel * home.stride + self._bytes(words.start)
-        dram, size = self._spill_address + home.dram + offset, self._bytes(words.size)
+        offset = values.first_panel * home.stride + self._bytes(tokens.start)
+        dram, size = self._spill_address + home.dram + offset, self._bytes(tokens.size)
         if size == home.stride:
             return dram, buffer, size * values.panels, 1, 0
         return dram, buffer, size, values.panels, home.stride
@@ -200,17 +200,17 @@ class Scheduler:
             self.trace.append(self._held_store)
             self._held_store = None
 
-    def _bytes(self, words: int) -> int:
-        return words * SUBMATRIX * self._value_bytes
+    def _bytes(self, tokens: int) -> int:
+        return tokens * SUBMATRIX * self._value_bytes
 
 
 def _blocks(whole: Block, blocking: Blocking) -> Iterator[tuple[_Cut, _Cut, _Cut]]:
-    """The words, rows and columns of each block, in the blocking's order."""
+    """The tokens, rows and columns of each block, in the blocking's order."""
     sizes = blocking.words, blocking.rows, blocking.columns
     loops = {
         loop: [_Cut(start, min(size, total - start)) for start in range(0, total, size)]
         for loop, total, size in zip("wrc", whole[:3], sizes, strict=True)
     }
-    words, rows, columns = map(blocking.order.index, "wrc")
+    tokens, rows, columns = map(blocking.order.index, "wrc")
     for cuts in itertools.product(*(loops[loop] for loop in blocking.order)):
-        yield cuts[words], cuts[rows], cuts[columns]
+        yield cuts[tokens], cuts[rows], cuts[columns]

@@ -9,7 +9,7 @@ namespace {
 constexpr int kRowsAtOnce = 4;  // Independent sums, to hide the adder's latency.
 
 // Row-major, with the columns padded to 16.
-std::vector<float> Untile(const Product& p, int64_t strips, int64_t across) {
+std::vector<float> Untile(const MatMul& p, int64_t strips, int64_t across) {
   std::vector<float> weights(strips * across * kSide * kSide);
   const uint8_t* bytes = p.weights;
   for (int64_t submatrix = 0; submatrix < strips * across; ++submatrix) {
@@ -24,9 +24,9 @@ std::vector<float> Untile(const Product& p, int64_t strips, int64_t across) {
 }
 
 template <bool kHalf>
-GOBOC_INLINE void Multiply(const Product& p, int64_t chain, const float* weights, Lanes* x) {
+GOBOC_INLINE void Multiply(const MatMul& p, int64_t chain, const float* weights, Lanes* x) {
   const int64_t width = CeilDiv(p.columns, kSide) * kSide;
-  for (int64_t first = 0; first < p.words; first += kLanes) {
+  for (int64_t first = 0; first < p.tokens; first += kLanes) {
     LoadInputs(p, first, x);
     for (int64_t strip = 0; strip < CeilDiv(p.rows, kSide); ++strip) {
       Lanes sums[kSide];
@@ -47,7 +47,7 @@ GOBOC_INLINE void Multiply(const Product& p, int64_t chain, const float* weights
   }
 }
 
-GOBOC_CLONES void MultiplyAtWidth(const Product& p, int64_t chain, const float* weights, Lanes* x) {
+GOBOC_CLONES void MultiplyAtWidth(const MatMul& p, int64_t chain, const float* weights, Lanes* x) {
   if (p.sum_bytes == 2) {
     Multiply<true>(p, chain, weights, x);
   } else {
@@ -58,13 +58,13 @@ GOBOC_CLONES void MultiplyAtWidth(const Product& p, int64_t chain, const float* 
 }  // namespace
 }  // namespace goboc
 
-int goboc_run_dense(const Product* product, int64_t chain) try {
+int goboc_run_dense(const MatMul* matmul, int64_t chain) try {
   using namespace goboc;
-  const int64_t strips = CeilDiv(product->rows, kSide), across = CeilDiv(product->columns, kSide);
-  const int64_t submatrices = product->weight_bytes / (kSide * kSide * product->value_bytes);
+  const int64_t strips = CeilDiv(matmul->rows, kSide), across = CeilDiv(matmul->columns, kSide);
+  const int64_t submatrices = matmul->weight_bytes / (kSide * kSide * matmul->value_bytes);
   if (chain < 1 || submatrices != strips * across) return kDamaged;
   std::vector<Lanes> x(across * kSide);
-  MultiplyAtWidth(*product, chain, Untile(*product, strips, across).data(), x.data());
+  MultiplyAtWidth(*matmul, chain, Untile(*matmul, strips, across).data(), x.data());
   return kDone;
 } catch (const std::bad_alloc&) {
   return kNoMemory;

@@ -9,15 +9,15 @@
 #define GOBOC_EXPORT extern "C" __attribute__((visibility("default")))
 #endif
 
-// One MATMUL. Activations and outputs lie in panels of [words][16] values, a stride apart.
-struct Product {
+// One MATMUL. Activations and outputs lie in panels of [tokens][16] values, a stride apart.
+struct MatMul {
   const uint8_t* weights;
   const uint8_t* x;  // Null asks only for the timing.
   uint8_t* y;
   int64_t weight_bytes;
   int64_t x_stride;
   int64_t y_stride;
-  int64_t words;
+  int64_t tokens;
   int64_t rows;
   int64_t columns;
   int64_t accumulate;
@@ -43,8 +43,8 @@ struct TileCounts {
 enum Status : int { kDone = 0, kDamaged = 1, kNoMemory = 2 };
 
 // Weights are a container's header, then indexes in diagonal blocks, then the outlier stream.
-GOBOC_EXPORT int goboc_run_tiles(const Product* product, const TileOptions* options,
+GOBOC_EXPORT int goboc_run_tiles(const MatMul* matmul, const TileOptions* options,
                                  TileCounts* counts);
 
 // Weights are expanded submatrices. Each `chain` products are summed, then join the total.
-GOBOC_EXPORT int goboc_run_dense(const Product* product, int64_t chain);
+GOBOC_EXPORT int goboc_run_dense(const MatMul* matmul, int64_t chain);

@@ -1,4 +1,4 @@
-// Arithmetic on many words at once. Words never mix, so each rounds as it would on its own.
+// Arithmetic on many tokens at once. Tokens never mix, so each rounds as it would on its own.
 #pragma once
 
 #include <algorithm>
@@ -89,24 +89,24 @@ GOBOC_INLINE void StoreValue(uint8_t* bytes, int64_t width, float value) {
   bytes[1] = static_cast<uint8_t>(half >> 8 | (bits >> 24 & 0x80));
 }
 
-// Turns 16 columns of the words from `first` on into one Lanes for each column.
-GOBOC_INLINE void LoadPanel(const Product& p, const uint8_t* panel, int64_t first, Lanes* columns) {
-  const int64_t width = p.value_bytes, count = std::min<int64_t>(kLanes, p.words - first);
+// Turns 16 columns of the tokens from `first` on into one Lanes for each column.
+GOBOC_INLINE void LoadPanel(const MatMul& p, const uint8_t* panel, int64_t first, Lanes* columns) {
+  const int64_t width = p.value_bytes, count = std::min<int64_t>(kLanes, p.tokens - first);
   if (count < kLanes) std::fill_n(columns, kSide, Lanes{});
-  for (int64_t word = 0; word < count; ++word) {
-    const uint8_t* values = panel + (first + word) * kSide * width;
-    for (int c = 0; c < kSide; ++c) columns[c].at[word] = LoadValue(values + c * width, width);
+  for (int64_t token = 0; token < count; ++token) {
+    const uint8_t* values = panel + (first + token) * kSide * width;
+    for (int c = 0; c < kSide; ++c) columns[c].at[token] = LoadValue(values + c * width, width);
   }
 }
 
-GOBOC_INLINE void LoadInputs(const Product& p, int64_t first, Lanes* columns) {
+GOBOC_INLINE void LoadInputs(const MatMul& p, int64_t first, Lanes* columns) {
   for (int64_t panel = 0; panel < CeilDiv(p.columns, kSide); ++panel) {
     LoadPanel(p, p.x + panel * p.x_stride, first, columns + panel * kSide);
   }
 }
 
 // What a strip's 16 outputs start from.
-GOBOC_INLINE void LoadSums(const Product& p, int64_t strip, int64_t first, Lanes* sums) {
+GOBOC_INLINE void LoadSums(const MatMul& p, int64_t strip, int64_t first, Lanes* sums) {
   if (p.accumulate) {
     LoadPanel(p, p.y + strip * p.y_stride, first, sums);
   } else {
@@ -114,12 +114,12 @@ GOBOC_INLINE void LoadSums(const Product& p, int64_t strip, int64_t first, Lanes
   }
 }
 
-GOBOC_INLINE void StoreSums(const Product& p, int64_t strip, int64_t first, const Lanes* sums) {
-  const int64_t width = p.value_bytes, count = std::min<int64_t>(kLanes, p.words - first);
-  for (int64_t word = 0; word < count; ++word) {
-    uint8_t* values = p.y + strip * p.y_stride + (first + word) * kSide * width;
+GOBOC_INLINE void StoreSums(const MatMul& p, int64_t strip, int64_t first, const Lanes* sums) {
+  const int64_t width = p.value_bytes, count = std::min<int64_t>(kLanes, p.tokens - first);
+  for (int64_t token = 0; token < count; ++token) {
+    uint8_t* values = p.y + strip * p.y_stride + (first + token) * kSide * width;
     for (int row = 0; row < kSide; ++row)
-      StoreValue(values + row * width, width, sums[row].at[word]);
+      StoreValue(values + row * width, width, sums[row].at[token]);
   }
 }
 

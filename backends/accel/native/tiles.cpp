@@ -44,7 +44,7 @@ void ReadOutliers(const uint8_t* triplet, int count, int64_t width, std::vector<
             [](const Outlier& a, const Outlier& b) { return a.column > b.column; });
 }
 
-bool ReadWeights(const Product& p, const TileOptions& o, Weights& w) {
+bool ReadWeights(const MatMul& p, const TileOptions& o, Weights& w) {
   w.strips = CeilDiv(p.rows, kSide);
   w.across = CeilDiv(p.columns, kSide);
   w.piece = CeilDiv(w.across, o.splits);
@@ -93,15 +93,16 @@ int64_t StripCycles(const Weights& w, int64_t strip, int64_t spus) {
   return slowest;
 }
 
-TileCounts Count(const Product& p, const TileOptions& o, const Weights& w, int64_t chained) {
+TileCounts Count(const MatMul& p, const TileOptions& o, const Weights& w, int64_t chained) {
   std::vector<int64_t> strip_cycles;
   for (int64_t s = 0; s < w.strips; ++s) strip_cycles.push_back(StripCycles(w, s, o.spus));
-  const int64_t jobs = w.strips * p.words, per_wave = o.tiles / chained;
+  const int64_t jobs = w.strips * p.tokens, per_wave = o.tiles / chained;
   TileCounts counts{0, 0, kSide, 0, static_cast<int64_t>(w.outliers.size())};
   for (int64_t job = 0; job < jobs; job += per_wave) {
     const int64_t last = std::min(job + per_wave, jobs) - 1;
     const auto strips = strip_cycles.begin();
-    const int64_t slowest = *std::max_element(strips + job / p.words, strips + last / p.words + 1);
+    const int64_t slowest =
+        *std::max_element(strips + job / p.tokens, strips + last / p.tokens + 1);
     counts.phase1 += w.piece * kSide;
     counts.outlier_stalls += slowest - w.piece * kSide;
     counts.phase2 += std::min(1 << o.bits, kRegisters) * CeilDiv(kSide, o.spus);
@@ -164,9 +165,9 @@ GOBOC_INLINE void RunPiece(const Weights& w, int centroids, const uint8_t* index
   }
 }
 
-GOBOC_CLONES void Multiply(const Product& p, const Weights& w, int centroids,
-                           const uint8_t* indexes, Lanes* x) {
-  for (int64_t first = 0; first < p.words; first += kLanes) {
+GOBOC_CLONES void Multiply(const MatMul& p, const Weights& w, int centroids, const uint8_t* indexes,
+                           Lanes* x) {
+  for (int64_t first = 0; first < p.tokens; first += kLanes) {
     LoadInputs(p, first, x);
     for (int64_t strip = 0; strip < w.strips; ++strip) {
       Lanes sums[kSide];
@@ -186,18 +187,18 @@ GOBOC_CLONES void Multiply(const Product& p, const Weights& w, int centroids,
 }  // namespace
 }  // namespace goboc
 
-int goboc_run_tiles(const Product* product, const TileOptions* options, TileCounts* counts) try {
+int goboc_run_tiles(const MatMul* matmul, const TileOptions* options, TileCounts* counts) try {
   using namespace goboc;
   const TileOptions& o = *options;
   if (o.bits < 2 || o.bits > 4 || o.splits < 1 || o.spus < 1) return kDamaged;
   const int64_t chained = o.splits * (o.bits == 4 ? 2 : 1);
   Weights weights;
-  if (chained > o.tiles || !ReadWeights(*product, o, weights)) return kDamaged;
-  *counts = Count(*product, o, weights, chained);
-  if (product->x == nullptr) return kDone;
+  if (chained > o.tiles || !ReadWeights(*matmul, o, weights)) return kDamaged;
+  *counts = Count(*matmul, o, weights, chained);
+  if (matmul->x == nullptr) return kDone;
   std::vector<Lanes> x(weights.across * kSide);
   const int bits = static_cast<int>(o.bits);
-  Multiply(*product, weights, 1 << bits, Unpack(weights, bits).data(), x.data());
+  Multiply(*matmul, weights, 1 << bits, Unpack(weights, bits).data(), x.data());
   return kDone;
 } catch (const std::bad_alloc&) {
   return kNoMemory;

@@ -22,10 +22,10 @@ Engine = Callable[[Machine, MatMul, np.ndarray, bool], tuple[Busy, int]]
 _DAMAGED, _NO_MEMORY = 1, 2
 
 
-class _Product(ctypes.Structure):
+class _Operands(ctypes.Structure):
     _fields_ = (
         *((name, c_void_p) for name in ("weights", "x", "y")),
-        *int64_fields("weight_bytes x_stride y_stride words rows columns accumulate"),
+        *int64_fields("weight_bytes x_stride y_stride tokens rows columns accumulate"),
         *int64_fields("value_bytes sum_bytes"),
     )
 
@@ -42,8 +42,8 @@ class _TileCounts(ctypes.Structure):
 def _library() -> ctypes.CDLL:
     """See native/engine.h."""
     library = ctypes.CDLL(str(find_library("goboc.backends.accel", "goboc_accel")))
-    library.goboc_run_tiles.argtypes = [POINTER(s) for s in (_Product, _TileOptions, _TileCounts)]
-    library.goboc_run_dense.argtypes = [POINTER(_Product), c_int64]
+    library.goboc_run_tiles.argtypes = [POINTER(s) for s in (_Operands, _TileOptions, _TileCounts)]
+    library.goboc_run_dense.argtypes = [POINTER(_Operands), c_int64]
     return library
 
 
@@ -58,15 +58,15 @@ def run_native(machine: Machine, op: MatMul, buffer: np.ndarray, values: bool) -
     if isinstance(array, GoboTiles):
         options, counts = _TileOptions(array.tiles, array.spus, op.bits, op.splits), _TileCounts()
         _raise_for(
-            _library().goboc_run_tiles(_product(machine, op, buffer, values), options, counts)
+            _library().goboc_run_tiles(_operands(machine, op, buffer, values), options, counts)
         )
         return Busy(*(getattr(counts, name) for name in Busy._fields)), counts.outliers
     strips, across = submatrix_grid((op.rows, op.columns))
     if op.weight_bytes != strips * across * machine.layout.submatrix**2 * machine.widths.value:
         _raise_for(_DAMAGED)
     if values:
-        product = _product(machine, op, buffer, values)
-        _raise_for(_library().goboc_run_dense(product, array.chain(op.block)))
+        operands = _operands(machine, op, buffer, values)
+        _raise_for(_library().goboc_run_dense(operands, array.chain(op.block)))
     return _dense_cycles(array, op.block, machine.widths), 0
 
 
@@ -91,9 +91,9 @@ def run_reference(
 ENGINES: dict[str, Engine] = {"native": run_native, "reference": run_reference}
 
 
-def _product(machine: Machine, op: MatMul, buffer: np.ndarray, values: bool) -> _Product:
+def _operands(machine: Machine, op: MatMul, buffer: np.ndarray, values: bool) -> _Operands:
     start = buffer.ctypes.data
-    return _Product(
+    return _Operands(
         *(start + op.weights, start + op.x if values else None, start + op.y),
         *(op.weight_bytes, op.x_stride, op.y_stride, op.words, op.rows, op.columns, op.accumulate),
         *machine.widths,

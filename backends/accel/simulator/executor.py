@@ -65,7 +65,7 @@ class Executor:
 
     def _hand_over(self, op: isa.Write | isa.Read) -> Work:
         tensor, writing = self._tensors[op.tensor], isinstance(op, isa.Write)
-        if op.offset + op.size > isa.panel_bytes(tensor.words, tensor.columns, self._value_bytes):
+        if op.offset + op.size > isa.panel_bytes(tensor.tokens, tensor.columns, self._value_bytes):
             raise Fault(f"it goes past the end of {tensor.name!r}")
         if op.in_dram:
             memory = self._memories.in_dram(op.address, op.size, writing=True)
@@ -157,7 +157,7 @@ class Executor:
         if reason := self._machine.array.refusal(block):
             raise Fault(reason)
         events = Events(*map(int, self._machine.array.events(block, self._machine.widths)))
-        earlier_sums = accumulate * block.words * block.rows * self._value_bytes
+        earlier_sums = accumulate * block.tokens * block.rows * self._value_bytes
         return events._replace(buffer_read=events.buffer_read + earlier_sums)
 
 

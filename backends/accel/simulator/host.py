@@ -18,7 +18,7 @@ class Host:
         self._program = program
         self._graph = graph = program.graph
         self._dtype = program.machine.dtype
-        empty = {t.name: np.zeros(t.shape, t.dtype) for t in graph.tensors if not t.words}
+        empty = {t.name: np.zeros(t.shape, t.dtype) for t in graph.tensors if not t.tokens}
         self._values: dict[str, Any] = {**empty, **feeds}
         self._arriving: dict[Tensor, np.ndarray] = {}
         self._readers_left: dict[str, int] = defaultdict(int, dict.fromkeys(graph.outputs, 1))
@@ -46,13 +46,13 @@ class Host:
                 f"these inputs give {tensor.name!r} the shape {list(np.shape(value))}, but the "
                 f"trace is for {list(tensor.shape)}; a trace cannot follow shapes that vary"
             )
-        panels = to_panels(value.reshape(tensor.words, tensor.columns), self._dtype)
+        panels = to_panels(value.reshape(tensor.tokens, tensor.columns), self._dtype)
         memory[:] = panels.ravel().view(np.uint8)[instruction.offset :][: instruction.size]
 
     def read(self, instruction: isa.Read, memory: np.ndarray) -> None:
         tensor = self._graph.tensors[instruction.tensor]
         if tensor not in self._arriving:
-            size = isa.panel_bytes(tensor.words, tensor.columns, self._dtype.itemsize)
+            size = isa.panel_bytes(tensor.tokens, tensor.columns, self._dtype.itemsize)
             self._arriving[tensor] = np.zeros(size, np.uint8)
         self._arriving[tensor][instruction.offset :][: instruction.size] = memory
 
@@ -77,7 +77,7 @@ class Host:
     def _unpack_arrivals(self) -> None:
         while self._arriving:
             tensor, data = self._arriving.popitem()
-            matrix = from_panels(data.view(self._dtype).reshape(-1, tensor.words, SUBMATRIX))
+            matrix = from_panels(data.view(self._dtype).reshape(-1, tensor.tokens, SUBMATRIX))
             with np.errstate(over="ignore"):
                 value = matrix[:, : tensor.columns].astype(tensor.dtype, order="C")
             self._values[tensor.name] = value.reshape(tensor.shape)

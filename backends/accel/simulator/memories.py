@@ -35,20 +35,20 @@ class Memories:
 
 
 def to_panels(matrix: np.ndarray, dtype: np.dtype) -> np.ndarray:
-    """[words, columns] as [panels, words, 16], padded with zeros."""
+    """[tokens, columns] as [panels, tokens, 16], padded with zeros."""
     padded = np.pad(matrix, ((0, 0), (0, -matrix.shape[1] % SUBMATRIX)))
     with np.errstate(over="ignore"):
         return padded.reshape(len(matrix), -1, SUBMATRIX).swapaxes(0, 1).astype(dtype, order="C")
 
 
 def from_panels(panels: np.ndarray) -> np.ndarray:
-    """[words, columns], with the padding."""
+    """[tokens, columns], with the padding."""
     return panels.swapaxes(0, 1).reshape(panels.shape[1], len(panels) * SUBMATRIX)
 
 
 def panels_at(
-    data: np.ndarray, address: int, stride: int, panels: int, words: int, dtype: np.dtype
+    data: np.ndarray, address: int, stride: int, panels: int, tokens: int, dtype: np.dtype
 ) -> np.ndarray:
     """A view of the panels that lie `stride` bytes apart in `data`."""
     strides = stride, SUBMATRIX * dtype.itemsize, dtype.itemsize
-    return np.ndarray((panels, words, SUBMATRIX), dtype, data, address, strides)
+    return np.ndarray((panels, tokens, SUBMATRIX), dtype, data, address, strides)

@@ -50,7 +50,7 @@ def _layer(program: Program, number: int, counts: Counts) -> LayerResult:
     return LayerResult(
         **_totals(program.machine, counts),
         name=layer.name,
-        words=x.words,
+        words=x.tokens,
         rows=y.columns,
         columns=x.columns,
         bits=layer.bits,

@@ -99,17 +99,17 @@ def run_tiles(
         for start in range(0, columns, width)
         for first_index in range(0, len(centroids), REGISTERS)
     ]
-    jobs = [(top, word) for top in range(0, rows, PES) for word in range(len(activations))]
+    jobs = [(top, token) for top in range(0, rows, PES) for token in range(len(activations))]
     per_wave = array.tiles // len(seats)
     fills, phase1, phase2, stalls = [], 0, 0, 0
     for first in range(0, len(jobs), per_wave):
         wave = jobs[first : first + per_wave]
         chains = [[Tile(array.spus, real, index) for _, index in seats] for _ in wave]
         filling, adding = [], []
-        for (top, word), chain in zip(wave, chains, strict=True):
-            chain[0].outputs[:] = sums[word, top : top + PES]
+        for (top, token), chain in zip(wave, chains, strict=True):
+            chain[0].outputs[:] = sums[token, top : top + PES]
             for tile, (piece, _) in zip(chain, seats, strict=True):
-                indexes, inputs = weights.indexes[top : top + PES, piece], activations[word, piece]
+                indexes, inputs = weights.indexes[top : top + PES, piece], activations[token, piece]
                 filling.append(tile.fill(inputs))
                 adding.append(tile.phase1(indexes, _outliers(weights, top, piece), inputs))
         fills.append(_in_step(filling))
@@ -117,8 +117,8 @@ def run_tiles(
         stalls += _in_step(adding) - width
         phase2 += _in_step([tile.phase2(centroids) for chain in chains for tile in chain])
         phase2 += _in_step([merge(chain) for chain in chains])
-        for (top, word), chain in zip(wave, chains, strict=True):
-            sums[word, top : top + PES] = chain[-1].outputs
+        for (top, token), chain in zip(wave, chains, strict=True):
+            sums[token, top : top + PES] = chain[-1].outputs
     # Later waves fill their staging buffers while the wave before ends.
     return Busy(phase1, phase2, fills[0], stalls)
 

@@ -16,7 +16,7 @@ if TYPE_CHECKING:
     from goboc.backends.accel.results import Simulation, Totals
 
 _COLUMNS = (
-    *("layer", "words x rows x columns", "bits", "cycles", "phase 1", "phase 2", "fill"),
+    *("layer", "tokens x rows x columns", "bits", "cycles", "phase 1", "phase 2", "fill"),
     *("outlier stalls", "memory stalls", "utilization", "DRAM", "energy"),
 )
 

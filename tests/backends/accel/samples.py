@@ -43,9 +43,9 @@ def with_outliers(tensor, chosen):
     return replace(tensor, indexes=indexes, outlier_positions=positions, outlier_values=values)
 
 
-def layer(weight, words, seed=0):
-    """The workload of one product, and inputs for it."""
-    x = np.random.default_rng(seed).normal(0, 1, (words, weight.shape[1])).astype(np.float32)
+def layer(weight, tokens, seed=0):
+    """The workload of one matmul, and inputs for it."""
+    x = np.random.default_rng(seed).normal(0, 1, (tokens, weight.shape[1])).astype(np.float32)
     return accel.partition(matmul_model(weight, x), shapes={"x": x.shape}), {"x": x}
 
 
@@ -65,9 +65,9 @@ def timed(workload, machine):
 
 
 @st.composite
-def layers(draw, most_words, most_side):
+def layers(draw, most_tokens, most_side):
     sides = st.integers(1, most_side)
     weight = clustered_tensor(
         draw(sides), draw(sides), draw(st.integers(2, 4)), draw(st.integers(0, 99))
     )
-    return weight, draw(st.integers(1, most_words))
+    return weight, draw(st.integers(1, most_tokens))

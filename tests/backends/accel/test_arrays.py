@@ -31,7 +31,7 @@ def test_the_systolic_array_is_within_a_cycle_of_scale_sim(dataflow, side, m, n,
     array = {"rows": side, "columns": side, "dataflow": dataflow, "overlap_folds": False}
     assert abs(sum(busy("tpu", m, n, k, 3, **array)) - expected) <= 1
 
-    workload, _ = samples.layer(random_tensor(n, k), words=m)
+    workload, _ = samples.layer(random_tensor(n, k), tokens=m)
     instant_dram = {"clock_ns": 0.01, "channels": 16}
     result = samples.timed(
         workload, accel.load_machine("tpu", {"array": array, "dram": instant_dram})
@@ -39,13 +39,13 @@ def test_the_systolic_array_is_within_a_cycle_of_scale_sim(dataflow, side, m, n,
     assert abs(result.cycles - result.time.memory_stalls - expected) <= 1
 
 
-def test_overlapped_folds_hide_the_loading_of_weights_only_behind_enough_words():
+def test_overlapped_folds_hide_the_loading_of_weights_only_behind_enough_tokens():
     # Nine folds. The first load and the last drain are always paid.
     assert sum(busy("tpu", 256, 768, 768, 3)) == 9 * 256 + 256 + 510
     assert sum(busy("tpu", 1, 768, 768, 3)) == 8 * 256 + 1 + 256 + 510
 
 
-def test_the_accumulators_limit_the_words_of_a_fold():
+def test_the_accumulators_limit_the_tokens_of_a_fold():
     options = {"overlap_folds": False, "accumulator_bytes": 256 * 4 * 100}
     assert busy("tpu", 101, 256, 256, 3, **options).fill == 2 * (256 + 510)
 
@@ -67,20 +67,20 @@ def test_four_bits_halve_the_tiles_throughput():
     assert busy("gobo-accel", 128, 768, 768, 4).phase1 == 16 * 768
 
 
-def test_tiles_split_the_columns_only_when_there_are_few_words():
+def test_tiles_split_the_columns_only_when_there_are_few_tokens():
     machine = accel.load_machine("gobo-accel")
     few, many = (
-        machine.array.best_splits(Block(words, 768, 768, 3), machine.widths) for words in (1, 128)
+        machine.array.best_splits(Block(tokens, 768, 768, 3), machine.widths) for tokens in (1, 128)
     )
     assert (few, many) == (16, 1)
 
 
 @given(*[st.integers(1, 40)] * 3)
-def test_units_of_one_wave_share_each_read(groups, words, slots):
-    pairs = [(group, word) for group in range(groups) for word in range(words)]
+def test_units_of_one_wave_share_each_read(groups, tokens, slots):
+    pairs = [(group, token) for group in range(groups) for token in range(tokens)]
     waves = [pairs[first : first + slots] for first in range(0, len(pairs), slots)]
     expected = [sum(len({pair[side] for pair in wave}) for wave in waves) for side in (0, 1)]
-    assert list(multicast_reads(groups, words, slots)) == expected
+    assert list(multicast_reads(groups, tokens, slots)) == expected
 
 
 @given(
@@ -91,9 +91,9 @@ def test_units_of_one_wave_share_each_read(groups, words, slots):
 def test_no_array_beats_its_peak_or_skips_an_event(name, shape, bits):
     machine, block = accel.load_machine(name), Block(*shape, bits)
     block = block._replace(splits=int(machine.array.best_splits(block, machine.widths)))
-    macs = block.words * block.rows * block.columns
+    macs = block.tokens * block.rows * block.columns
     assert machine.array.cycles(block, machine.widths).phase1 * machine.peak_macs >= macs
     events = machine.array.events(block, machine.widths)
     assert events.adds >= macs
-    assert events.buffer_read >= block.words * block.columns * machine.widths.value
-    assert events.buffer_write >= block.words * block.rows * machine.widths.value
+    assert events.buffer_read >= block.tokens * block.columns * machine.widths.value
+    assert events.buffer_write >= block.tokens * block.rows * machine.widths.value

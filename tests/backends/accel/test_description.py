@@ -183,7 +183,7 @@ def test_any_value_gives_a_machine_that_runs_or_a_message(name, data):
     keys = [line.split()[0] for line in lines if not line.startswith(("energy", "area", "static"))]
     odd = [0, 1, 3, 8, 64, 1000, 2**20, -1, 0.01, True, "fp16", "", [], "1e999", 10**30]
     params = {data.draw(st.sampled_from(keys)): data.draw(st.sampled_from(odd))}
-    workload, inputs = samples.layer(samples.clustered_tensor(20, 40), words=3)
+    workload, inputs = samples.layer(samples.clustered_tensor(20, 40), tokens=3)
     with suppress(OptionError):
         machine = accel.load_machine(name, params)
         assert accel.simulate(accel.lower(workload, machine), inputs).check.passed

@@ -8,14 +8,14 @@ from goboc.backends.accel.costs import EventCosts
 from tests.backends.accel import samples
 from tests.weights import random_tensor
 
-WORDS, ROWS, COLUMNS, OUTLIERS = 8, 32, 64, 5
+TOKENS, ROWS, COLUMNS, OUTLIERS = 8, 32, 64, 5
 
 
 def run(name, **params):
     chosen = np.zeros((ROWS, COLUMNS), bool)
     chosen[0, :OUTLIERS] = True
     weight = samples.with_outliers(random_tensor(ROWS, COLUMNS), chosen)
-    return samples.timed(samples.layer(weight, WORDS)[0], accel.load_machine(name, params))
+    return samples.timed(samples.layer(weight, TOKENS)[0], accel.load_machine(name, params))
 
 
 def count(name, event, **params):
@@ -25,11 +25,11 @@ def count(name, event, **params):
 
 
 def test_a_baseline_multiplies_each_weight_and_tiles_only_centroids_and_outliers():
-    assert count("tensor-cores", "multiply_fp32") == WORDS * ROWS * COLUMNS
-    assert count("dlp", "multiply_fp16") == WORDS * ROWS * COLUMNS
+    assert count("tensor-cores", "multiply_fp32") == TOKENS * ROWS * COLUMNS
+    assert count("dlp", "multiply_fp16") == TOKENS * ROWS * COLUMNS
     tiles = {"array.tiles": 16}
-    assert count("gobo-accel", "multiply_fp32", **tiles) == WORDS * (ROWS * 8 + OUTLIERS)
-    assert count("gobo-accel", "add_fp32", **tiles) == WORDS * ROWS * (COLUMNS + 8)
+    assert count("gobo-accel", "multiply_fp32", **tiles) == TOKENS * (ROWS * 8 + OUTLIERS)
+    assert count("gobo-accel", "add_fp32", **tiles) == TOKENS * ROWS * (COLUMNS + 8)
 
 
 def test_wide_accumulators_pay_for_wide_additions():
@@ -39,12 +39,12 @@ def test_wide_accumulators_pay_for_wide_additions():
 
 def test_dram_is_charged_by_the_byte():
     spilling = {"host.policy": "dram"}
-    assert count("tpu", "dram_read", **spilling) == 4 * COLUMNS * (ROWS + WORDS)
-    assert count("tpu", "dram_write", **spilling) == 4 * ROWS * WORDS
+    assert count("tpu", "dram_read", **spilling) == 4 * COLUMNS * (ROWS + TOKENS)
+    assert count("tpu", "dram_write", **spilling) == 4 * ROWS * TOKENS
 
 
 def test_the_buffer_is_charged_for_transfers_the_array_and_the_host():
-    each_once = 4 * (ROWS * COLUMNS + WORDS * COLUMNS + WORDS * ROWS)
+    each_once = 4 * (ROWS * COLUMNS + TOKENS * COLUMNS + TOKENS * ROWS)
     assert count("tpu", "buffer_write") == count("tpu", "buffer_read") == each_once
 
 

@@ -41,13 +41,13 @@ def _precision(widths):
     return {"precision": widths[0], "accumulators": widths[1]}
 
 
-def activations(words, columns, seed=0):
-    return np.random.default_rng(seed).normal(0, 1, (words, columns)).astype(np.float32)
+def activations(tokens, columns, seed=0):
+    return np.random.default_rng(seed).normal(0, 1, (tokens, columns)).astype(np.float32)
 
 
 @settings(max_examples=120)
 @given(
-    samples.layers(most_words=4, most_side=70),
+    samples.layers(most_tokens=4, most_side=70),
     st.integers(2, 9),
     st.sampled_from([1, 1, 2, 3, 16]),
     st.sampled_from(WIDTHS),
@@ -57,12 +57,12 @@ def activations(words, columns, seed=0):
 def test_both_engines_agree_bit_for_bit_and_cycle_for_cycle(
     layer, count, spus, widths, splits, accumulate
 ):
-    (weight, words), machine = layer, tiles(count, spus, widths)
-    block = Block(words, *weight.shape, weight.bits, splits)
+    (weight, tokens), machine = layer, tiles(count, spus, widths)
+    block = Block(tokens, *weight.shape, weight.bits, splits)
     if machine.array.refusal(block):
         block = block._replace(splits=1)
-    x = activations(words, weight.shape[1])
-    earlier = activations(words, weight.shape[0], seed=1) if accumulate else None
+    x = activations(tokens, weight.shape[1])
+    earlier = activations(tokens, weight.shape[0], seed=1) if accumulate else None
     fast, slow = (
         multiply(engine, machine, weight, x, earlier, block.splits)
         for engine in (run_native, run_reference)
@@ -76,14 +76,14 @@ def test_both_engines_agree_bit_for_bit_and_cycle_for_cycle(
 
 
 @pytest.mark.parametrize("bits", [2, 3, 4])
-def test_engines_agree_past_one_vector_of_words(bits):
+def test_engines_agree_past_one_vector_of_tokens(bits):
     weight, x = samples.clustered_tensor(20, 35, bits), activations(37, 35)
     fast, slow = (multiply(e, tiles(10), weight, x) for e in (run_native, run_reference))
     assert (fast[0].tobytes(), fast[1]) == (slow[0].tobytes(), slow[1])
 
 
 def test_engines_agree_on_a_whole_program():
-    workload, inputs = samples.layer(samples.clustered_tensor(70, 130, 4), words=5)
+    workload, inputs = samples.layer(samples.clustered_tensor(70, 130, 4), tokens=5)
     machine = samples.small_machine("gobo-accel", buffer__bytes=4096)
     program = accel.lower(workload, machine)
     assert sum(isinstance(each, isa.MatMul) for each in program.trace) > 4
@@ -152,7 +152,7 @@ def test_half_precision_rounds_as_numpy_does_for_every_value(factor):
         np.testing.assert_array_equal(y, halves * centroids[0])
 
 
-def test_a_nan_spoils_only_its_own_word():
+def test_a_nan_spoils_only_its_own_token():
     weight, x = samples.clustered_tensor(20, 40), activations(3, 40)
     x[1, 7] = np.nan
     y = multiply(run_native, tiles(), weight, x)[0]

@@ -29,10 +29,10 @@ def within_tolerance(cycles, fewer_resources):
 
 
 @settings(max_examples=60)
-@given(samples.layers(most_words=50, most_side=200), MACHINES, BUFFERS, POLICIES)
+@given(samples.layers(most_tokens=50, most_side=200), MACHINES, BUFFERS, POLICIES)
 def test_any_schedule_is_right_and_within_its_bounds(layer, name, buffer, policy):
-    (weight, words), (rows, columns) = layer, layer[0].shape
-    workload, inputs = samples.layer(weight, words)
+    (weight, tokens), (rows, columns) = layer, layer[0].shape
+    workload, inputs = samples.layer(weight, tokens)
     machine = samples.small_machine(name, buffer__bytes=buffer, host__policy=policy)
     result = accel.simulate(accel.lower(workload, machine), inputs, check=False)
 
@@ -40,13 +40,13 @@ def test_any_schedule_is_right_and_within_its_bounds(layer, name, buffer, policy
     error = np.abs(result.outputs["y"] - x @ w.T) / (np.abs(x) @ np.abs(w).T + 1)
     assert error.max() < 16 * np.finfo(machine.dtype).eps
 
-    assert result.macs == words * rows * columns
+    assert result.macs == tokens * rows * columns
     assert result.cycles >= result.macs / machine.peak_macs
     width = machine.widths.value
     weight_bytes = (
         rows * columns * (width if machine.layout.form == "expanded" else weight.bits / 8)
     )
-    activations = words * (rows + columns) * width
+    activations = tokens * (rows + columns) * width
     spilled = activations if policy == "dram" else max(activations - buffer, 0)
     assert result.dram_bytes >= weight_bytes + spilled
     assert result.cycles >= result.dram_bytes / (2 * 25.6)
@@ -102,7 +102,7 @@ def test_running_the_instructions_in_the_order_of_their_times_changes_nothing(na
 
 @pytest.fixture(scope="module")
 def workload():
-    return samples.layer(random_tensor(3072, 768, share=0.001), words=128)[0]
+    return samples.layer(random_tensor(3072, 768, share=0.001), tokens=128)[0]
 
 
 class TestALayerOfBert:
@@ -126,8 +126,8 @@ class TestALayerOfBert:
         assert all(more < 0.92 * fewer for fewer, more in pairwise(cycles))
 
     @pytest.mark.parametrize("name", ["gobo-accel", "tensor-cores"])
-    def test_more_words_take_no_more_buffer_energy_each(self, workload, name):
-        long = samples.layer(workload.weights["weight"], words=768)[0]
+    def test_more_tokens_take_no_more_buffer_energy_each(self, workload, name):
+        long = samples.layer(workload.weights["weight"], tokens=768)[0]
         results = [self.run(each, name, buffer__bytes="16MiB") for each in (workload, long)]
         assert results[1].energy.buffers < 1.05 * 6 * results[0].energy.buffers
 
@@ -161,7 +161,7 @@ def test_the_dram_policy_moves_each_tensor_once():
     workload, _ = samples.encoder()
     traffic = samples.timed(workload, accel.load_machine("tensor-cores", {"host.policy": "dram"}))
     layers, tensors = workload.graph.layers, workload.graph.tensors
-    sizes = [tensor.words * tensor.columns * 4 for tensor in tensors]
+    sizes = [tensor.tokens * tensor.columns * 4 for tensor in tensors]
     assert traffic.traffic.activations_read == sum(sizes[x] for x in {each.x for each in layers})
     assert traffic.traffic.activations_written == sum(sizes[each.y] for each in layers)
 
@@ -189,21 +189,21 @@ def test_lowering_is_repeatable_also_from_a_pickled_workload():
 
 
 def test_tiles_refuse_wide_indexes_which_a_decompressor_runs():
-    workload, inputs = samples.layer(random_tensor(20, 20, bits=5), words=2)
+    workload, inputs = samples.layer(random_tensor(20, 20, bits=5), tokens=2)
     with pytest.raises(ModelError, match=r"weight: tiles run indexes of 2, 3 or 4 bits, not 5"):
         accel.lower(workload, accel.load_machine("gobo-accel"))
     assert accel.simulate(accel.lower(workload, accel.load_machine("tpu+")), inputs).check.passed
 
 
 def test_four_bits_need_two_tiles():
-    workload, _ = samples.layer(random_tensor(20, 20, bits=4), words=2)
+    workload, _ = samples.layer(random_tensor(20, 20, bits=4), tokens=2)
     with pytest.raises(ModelError, match="pair of tiles"):
         accel.lower(workload, accel.load_machine("gobo-accel", {"array.tiles": 1}))
 
 
 def test_the_smallest_buffer_holds_the_fullest_submatrix():
     weight = samples.with_outliers(random_tensor(16, 16, 4), np.arange(256).reshape(16, 16) > 0)
-    workload, inputs = samples.layer(weight, words=300)
+    workload, inputs = samples.layer(weight, tokens=300)
     program = accel.lower(workload, samples.small_machine("gobo-accel", buffer__bytes="4KiB"))
     assert any(isinstance(each, isa.Store) for each in program.trace)
     assert accel.simulate(program, inputs).check.passed

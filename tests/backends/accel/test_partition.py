@@ -46,7 +46,7 @@ def test_an_encoder_alternates_between_the_host_and_the_machine():
 @pytest.mark.parametrize("shape", [(40,), (3, 40), (2, 1, 3, 40)])
 @pytest.mark.parametrize("transposed", [False, True])
 @pytest.mark.parametrize("has_bias", [False, True])
-def test_a_product_of_any_rank_and_orientation(shape, transposed, has_bias):
+def test_a_matmul_of_any_rank_and_orientation(shape, transposed, has_bias):
     weight = samples.clustered_tensor(*((40, 23) if transposed else (23, 40)))
     x = np.random.default_rng(0).normal(0, 1, shape).astype(np.float32)
     bias = np.linspace(-1, 1, 23, dtype=np.float32) if has_bias else None
@@ -59,7 +59,7 @@ def test_a_float16_model():
     run(model, graphs.encoder_inputs(), tolerance=1e-2)
 
 
-def test_opset_11_with_products_back_to_back_and_outputs_from_anywhere():
+def test_opset_11_with_matmuls_back_to_back_and_outputs_from_anywhere():
     g = Graph(11)
     x = g.input("x", g.normal(5, 64))
     hidden = g.op("MatMul", x, g.weight(64, 80))
@@ -84,7 +84,7 @@ def test_layers_that_share_a_weight_in_like_blocks_store_it_once():
     assert (len(program.graph.layers), len(program.image.weights)) == (2, 1)
 
 
-def test_an_empty_product_takes_no_cycles():
+def test_an_empty_matmul_takes_no_cycles():
     g = Graph()
     x, past = g.input("x", g.normal(2, 64)), g.input("past", g.normal(0, 64), ["n", 64])
     parts = [g.op("MatMul", each, g.weight(64, 64)) for each in (past, x)]
@@ -92,7 +92,7 @@ def test_an_empty_product_takes_no_cycles():
     assert accel.simulate(program).layers[0].cycles == 0
 
 
-def test_a_product_inside_an_if_stays_on_the_host_with_what_it_captures():
+def test_a_matmul_inside_an_if_stays_on_the_host_with_what_it_captures():
     g = Graph()
     hidden = g.op("MatMul", g.input("x", g.normal(3, 64)), g.weight(64, 64))
     then, other = g.subgraph("then"), g.subgraph("else")
@@ -101,7 +101,7 @@ def test_a_product_inside_an_if_stays_on_the_host_with_what_it_captures():
         "else_branch": other.graph({other.op("Neg", "x"): None}),
     }
     y = g.op("If", g.input("flag", np.array(True)), **branches)
-    with pytest.warns(UserWarning, match="1 product inside If, Loop or Scan"):
+    with pytest.warns(UserWarning, match="1 matmul inside If, Loop or Scan"):
         program = run(compiled(g, y), g.feeds)
     assert len(program.graph.layers) == 1
     assert program.graph.host_parts[0].operators["GoboMatMul"] == 1
@@ -131,7 +131,7 @@ def test_a_float_model_is_told_to_compile():
 
 
 def test_a_model_of_look_ups_alone_is_refused():
-    with pytest.raises(ModelError, match="no product"):
+    with pytest.raises(ModelError, match="no matmul"):
         accel.partition(gather_model(random_tensor(20, 20), np.arange(3)))
 
 

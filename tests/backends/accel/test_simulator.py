@@ -19,7 +19,7 @@ from tests.weights import distance, random_tensor
 @pytest.fixture(scope="module", params=["gobo-accel", "tensor-cores", "tensor-cores+"])
 def case(request):
     """A program of one layer that uses each instruction that its machine has, and its inputs."""
-    workload, inputs = samples.layer(samples.clustered_tensor(48, 64), words=20)
+    workload, inputs = samples.layer(samples.clustered_tensor(48, 64), tokens=20)
     return accel.lower(workload, samples.small_machine(request.param, buffer__bytes=6000)), inputs
 
 
@@ -59,7 +59,7 @@ def test_no_instruction_can_be_dropped(case):
         assert not np.array_equal(y, expected), program.trace[number]
 
 
-def test_a_dropped_product_is_missed_in_the_cycles_too(case):
+def test_a_dropped_matmul_is_missed_in_the_cycles_too(case):
     program, inputs = case
     last = max(n for n, each in enumerate(program.trace) if isinstance(each, isa.MatMul))
     shorter = replace(program, trace=program.trace[:last] + program.trace[last + 1 :])
@@ -73,12 +73,12 @@ def test_stalls_come_from_the_outliers_in_the_image():
     column[:, 3] = row[3] = True
     stalls = [
         samples.timed(
-            samples.layer(samples.with_outliers(random_tensor(16, 16), chosen), words=24)[0],
+            samples.layer(samples.with_outliers(random_tensor(16, 16), chosen), tokens=24)[0],
             samples.small_machine("gobo-accel"),
         ).time.outlier_stalls
         for chosen in (column, row)
     ]
-    assert stalls == [2 * 15, 0]  # Two waves of 12 words.
+    assert stalls == [2 * 15, 0]  # Two waves of 12 tokens.
 
 
 def test_layers_and_causes_add_up_to_the_totals(encoder):
@@ -93,7 +93,7 @@ def test_layers_and_causes_add_up_to_the_totals(encoder):
 
 
 def test_a_faster_clock_waits_more_cycles_for_the_same_dram():
-    workload, _ = samples.layer(random_tensor(512, 512), words=1)
+    workload, _ = samples.layer(random_tensor(512, 512), tokens=1)
     slow, fast = (
         samples.timed(workload, accel.load_machine("tensor-cores", {"clock_ghz": ghz}))
         for ghz in (1, 2)
@@ -178,7 +178,7 @@ def test_inputs_of_another_type_or_order_are_converted(encoder):
 
 
 def test_an_overflow_of_half_precision_fails_the_check():
-    workload, inputs = samples.layer(random_tensor(16, 16), words=1)
+    workload, inputs = samples.layer(random_tensor(16, 16), tokens=1)
     program = accel.lower(workload, accel.load_machine("gobo-accel-fp16"))
     assert accel.simulate(program, {"x": inputs["x"] * 1e6}).check.distance == np.inf
 

@@ -68,7 +68,7 @@ def test_changed_bytes_read_as_a_trace_or_are_refused(written, data):
 
 @pytest.fixture(scope="module", params=["gobo-accel", "dlp", "tensor-cores+"])
 def program(request):
-    workload, _ = samples.layer(samples.clustered_tensor(32, 48), words=100)
+    workload, _ = samples.layer(samples.clustered_tensor(32, 48), tokens=100)
     return accel.lower(workload, samples.small_machine(request.param, buffer__bytes=6000))
 
 
