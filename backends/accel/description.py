@@ -146,7 +146,7 @@ def _parse(data: bytes) -> Values:
     if len(data) > MAX_FILE_BYTES:
         raise OptionError(f"a machine file holds at most {MAX_FILE_BYTES // 2**10} KiB of TOML")
     try:
-        values = records.flatten(tomllib.loads(decode_text(data)))
+        values = records.flatten(_tables(decode_text(data)))
     except RecursionError:
         raise OptionError("its tables or arrays are nested far too deep; flatten them") from None
     except ValueError as error:
@@ -158,3 +158,11 @@ def _parse(data: bytes) -> Values:
             "upgrade goboc"
         )
     return values
+
+
+def _tables(text: str) -> Values:
+    try:
+        return tomllib.loads(text)
+    except tomllib.TOMLDecodeError:
+        # Text copied from a web page has no-break spaces, which TOML allows only in strings.
+        return tomllib.loads(text.replace("\xa0", " "))

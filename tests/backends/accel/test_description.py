@@ -69,6 +69,10 @@ def test_a_size_may_be_decimal_as_for_compile(size, count):
     assert accel.simulate(accel.lower(workload, machine), inputs).check.passed
 
 
+def test_a_file_copied_from_a_web_page_reads(tmp_path):
+    assert load(tmp_path, OWN.replace(" ", "\xa0")) == load(tmp_path, OWN)
+
+
 def test_values_may_be_typed_loosely_or_come_from_numpy():
     typed = {"precision": " FP16", "decompressor.enabled": "True", "array.units": "1e2"}
     typed |= {"clock_ghz": 2, "dram.row_bytes": "4KiB", "dram.channels": np.int64(4)}
