@@ -169,6 +169,9 @@ def _deserialize(proto: onnx.ModelProto, label: str) -> ir.Model:
 def _check_attributes(model: ir.Model, label: str) -> None:
     constant_forms = set(onnx.defs.get_schema("Constant").attributes)
     for node in all_nodes(model):
+        # protobuf gives bytes for a name that is not UTF-8, and then refuses to write them.
+        if not all(isinstance(name, str) for name in (node.domain, node.op_type, *node.attributes)):
+            raise ModelError(f"{label} is damaged: an operator's name is not text; {_AGAIN}")
         is_constant = (node.domain, node.op_type) == ("", "Constant")
         if is_constant and (
             len(node.attributes) != 1 or constant_forms.isdisjoint(node.attributes)
