@@ -5,6 +5,8 @@ PYTHON ?= python3
 VENV ?= .venv
 BIN := $(abspath $(VENV))/bin
 FUZZ_SECONDS ?= 120
+# A file's tests stay with one worker, since they share its fixtures. Empty for one process.
+PARALLEL ?= --numprocesses auto --maxprocesses 4 --dist loadfile
 # Where the default PyTorch is a CUDA build of several GB, name a CPU build here.
 TORCH ?= torch==2.13.0
 
@@ -21,6 +23,7 @@ OPTIMUM_PACKAGES := 'optimum-onnx[onnxruntime]==0.1.*' 'sentence-transformers==5
 ORT_PACKAGE := build/onnxruntime-cpp
 export ORT_INCLUDE ?= $(abspath $(ORT_PACKAGE))/include/onnxruntime/core/session
 ORT_HEADER := $(ORT_INCLUDE)/onnxruntime_c_api.h
+REQUIREMENTS := $(BIN)/python .ci/requirements.py
 CMAKE := $(BIN)/cmake -S . -G Ninja -DCMAKE_BUILD_TYPE=Release -DGOBOC_WERROR=ON
 
 export PATH := $(BIN):$(PATH)
@@ -35,19 +38,27 @@ help: ## List the targets
 setup: $(INSTALLED) ## Make the environment and build the native libraries
 
 $(BIN)/python:
-	$(PYTHON) -m venv $(VENV)
+	@echo "==> Making a Python environment in $(VENV)"
+	@$(PYTHON) -m venv $(VENV)
 
 # Without build isolation the build tools keep their paths, so rebuilds are incremental.
+# The packages come in a step of their own, so that pip is verbose only about the build.
 $(INSTALLED): $(BUILD_INPUTS) | $(BIN)/python
-	$(BIN)/python -m pip install --quiet 'scikit-build-core>=0.10' cmake ninja
-	$(BIN)/python -m pip install --quiet --no-build-isolation --editable '.[dev]'
-	touch $@
+	@echo "==> [1/3] Installing the build tools"
+	@$(BIN)/python -m pip install --quiet 'scikit-build-core>=0.10' cmake ninja
+	@echo "==> [2/3] Installing the Python packages; the first time takes a minute or two"
+	@$(REQUIREMENTS) dev > $(VENV)/requirements.txt
+	@$(BIN)/python -m pip install --quiet --requirement $(VENV)/requirements.txt
+	@echo "==> [3/3] Building the C++ libraries; the first time takes a minute or two"
+	@$(BIN)/python -m pip install --verbose --no-build-isolation --no-deps --editable .
+	@touch $@
 
 demo: $(INSTALLED) ## Download MiniLM, compile it, run it, and simulate the accelerator
-	$(BIN)/python -m models.demo
+	@echo "==> Running the demo"
+	@$(BIN)/python -m models.demo
 
 test: $(INSTALLED) ## Run the tests that need neither PyTorch nor a big model
-	$(BIN)/python -m pytest
+	$(BIN)/python -m pytest $(PARALLEL)
 
 lint: $(INSTALLED) ## Check style, types and the import rules
 	$(BIN)/ruff check .
@@ -86,11 +97,13 @@ define install_wheel
 	$(1)/bin/python -m pip install --quiet --force-reinstall --no-deps dist/*.whl
 endef
 
-# The oldest runtime needs NumPy 1.
-test-oldest: $(DIST) ## Test the wheel on the oldest ONNX Runtime that goboc supports
-	$(call install_wheel,$(OLDEST),'onnxruntime==1.17.*' 'numpy<2')
-	$(OLDEST)/bin/pytest -o pythonpath= tests/backends/ort \
-		tests/passes/prepare tests/passes/weights/test_hidden_weights.py
+# The checkout comes after the wheel on Python's path, and so gives only `tests` and `models`.
+test-oldest: $(DIST) ## Run the tests on the wheel, with each dependency at its lower bound
+	$(REQUIREMENTS) --oldest text > build/oldest.txt
+	$(REQUIREMENTS) test > build/test.txt
+	$(call install_wheel,$(OLDEST),--constraint build/oldest.txt --requirement build/test.txt)
+	pwd > "$$(echo $(OLDEST)/lib/python*/site-packages)/checkout.pth"
+	PYTHONSAFEPATH=1 $(OLDEST)/bin/pytest -o pythonpath= $(PARALLEL)
 
 # The runtime's wheel has no headers. ORT_INCLUDE may name a folder that holds them already.
 $(ORT_HEADER):

@@ -33,7 +33,9 @@ def main(folder: Path = Path("build/demo")) -> None:
 
     vectors = embed(goboc.session(compiled), [*QUERIES, *SENTENCES])
     _search(vectors)
+    print("\nQuantizing it to int8 too, and timing the three models...", flush=True)
     _compare(compiled, vectors, {"float": source, "int8": peers.peer_path("minilm", "int8")})
+    print(f"\nLowering it for {MACHINE}, and simulating...", flush=True)
     _simulate(compiled, folder)
     print(f"\nFor charts, open {folder / 'model.html'} and {folder / 'simulation.html'}.")
 

@@ -1,16 +1,19 @@
 """Small float graphs written with onnx.helper, and both ways of running a compiled one."""
 
+import functools
 import re
 
 import numpy as np
 import onnx
 import onnxruntime
+import pytest
 from onnx import helper, numpy_helper
 
 import goboc
 
 # The oldest IR version that each opset allows, so that old runtimes load the graphs too.
 _IR_VERSIONS = {7: 3, 9: 4, 10: 5, 11: 6, 12: 7, 15: 8, 19: 9, 21: 10}
+_OPSET_OF_EVERY_RUNTIME = 20  # That of the oldest that goboc supports.
 
 
 class Graph:
@@ -115,6 +118,24 @@ def encoder_inputs(batch=2, length=9, *, vocabulary=200, seed=0):
         "attention_mask": mask.astype(np.int64),
         "token_type_ids": np.zeros_like(ids),
     }
+
+
+@functools.cache
+def runtime_has(opset):
+    g = Graph(opset)
+    model = g.model({g.op("Neg", g.input("x", g.normal(1))): [1]})
+    try:
+        run_stock(model, g.feeds)
+    except Exception:
+        if opset <= _OPSET_OF_EVERY_RUNTIME:
+            raise
+        return False
+    return True
+
+
+def require_opset(opset):
+    if not runtime_has(opset):
+        pytest.skip(f"ONNX Runtime {onnxruntime.__version__} does not have opset {opset}")
 
 
 def run_stock(model, feeds):

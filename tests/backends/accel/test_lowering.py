@@ -175,7 +175,8 @@ def test_every_machine_gives_the_stock_runtimes_outputs(name):
     errors = [distance(*pair) for pair in zip(result.outputs.values(), expected, strict=True)]
     assert 1e-4 < max(errors) < 1e-2 if name.startswith("dlp") else max(errors) < 1e-5
     assert result.check.passed
-    assert result.check.distance == pytest.approx(max(errors), rel=0.5)
+    # The check's reference is the kernel, which rounds differently from the stock runtime.
+    assert result.check.distance == pytest.approx(max(errors), rel=0.5, abs=1e-6)
     assert samples.timed(workload, program.machine) == replace(result, check=None)
 
 

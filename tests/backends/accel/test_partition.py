@@ -138,12 +138,12 @@ def test_a_model_of_look_ups_alone_is_refused():
 @pytest.mark.parametrize(
     ("options", "error", "message"),
     [
-        ({"seq_len": 0}, OptionError, "--seq-len must be"),
-        ({"batch": 1.5}, OptionError, "--batch must be"),
+        ({"seq_len": 0}, OptionError, "`seq_len` must be"),
+        ({"batch": 1.5}, OptionError, "`batch` must be"),
         ({"batch": 10**9}, OptionError, "too large"),
         ({"shapes": {"ids": (1, 2)}}, OptionError, "the inputs are input_ids, attention_mask"),
         ({"shapes": {"input_ids": (4,)}}, OptionError, r"the model takes \[batch,sequence\]"),
-        ({"seq_len": 129}, ModelError, r"does not run on input_ids \[1, 129\].*--seq-len"),
+        ({"seq_len": 129}, ModelError, r"does not run on input_ids \[1, 129\].*seq_len"),
     ],
 )
 def test_impossible_shapes_are_refused(options, error, message):

@@ -11,6 +11,7 @@ from goboc.backends.onnx import WEIGHT_FORMS, lower_to_plain
 from goboc.core import ops
 from goboc.core.errors import ModelError
 from goboc.core.io.models import load_model
+from tests.graphs import runtime_has
 from tests.weights import (
     distance,
     gather_model,
@@ -49,7 +50,8 @@ def run(proto, **feeds):
 def test_weights_are_exact_in_two_runtimes(rows, columns, bits, dtype, share, form, axis):
     weight = random_tensor(rows, columns, bits, dtype=dtype, share=share)
     everything = np.arange(weight.shape[axis])
-    plain = lowered(gather_model(weight, everything, axis=axis, opset=11 if axis else 21), form)
+    opset = 21 if axis == 0 and runtime_has(21) else 11
+    plain = lowered(gather_model(weight, everything, axis=axis, opset=opset), form)
     expected = weight.dequantize().astype(np.float32)
     np.testing.assert_array_equal(run(plain, x=everything)[0], expected, strict=True)
     np.testing.assert_array_equal(

@@ -12,14 +12,14 @@ import numpy as np
 import onnx
 import onnx_ir as ir
 import pytest
-from hypothesis import given
+from hypothesis import example, given
 from hypothesis import strategies as st
 
 from goboc import ModelError, OutputError
 from goboc.core.io import model_writer
 from goboc.core.io.model_writer import model_bytes, to_proto
 from goboc.core.io.models import load_model, save_model, source_files, stored_bytes
-from tests.graphs import Graph, run_stock
+from tests.graphs import Graph, require_opset, run_stock
 
 
 def sample():
@@ -42,6 +42,7 @@ def sample():
 
 
 def assert_same_outputs(path):
+    require_opset(21)
     model, feeds = sample()
     for actual, expected in zip(run_stock(path, feeds), run_stock(model, feeds), strict=True):
         np.testing.assert_array_equal(actual, expected)
@@ -208,6 +209,7 @@ def test_a_file_cut_off_anywhere(whole):
 
 
 @given(st.lists(st.tuples(st.integers(-400, 400), st.integers(0, 255)), min_size=1, max_size=4))
+@example(changes=[(31, 0x80)])  # In the first op's type, which is then not UTF-8.
 def test_damaged_bytes_are_refused_or_read(tmp_path_factory, changes):
     data = bytearray(sample()[0].SerializeToString())
     for place, byte in changes:

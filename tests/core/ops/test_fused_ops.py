@@ -8,6 +8,7 @@ from goboc.core import ops
 from goboc.core.errors import ModelError
 from goboc.core.ops.inlining import inline_fused, is_fused
 from tests.fused import attention_case, feed_forward_case, linear_norm_case, normal
+from tests.graphs import require_opset
 
 X = normal(2, 5, 40)
 CASES = {
@@ -25,12 +26,13 @@ def check_both_forms(case):
     for model in (case.model, ir.to_proto(inlined)):
         onnx.checker.check_model(model, full_check=True)
         (actual,) = onnxruntime.InferenceSession(model.SerializeToString()).run(["y"], case.feeds)
-        np.testing.assert_allclose(actual, case.expected, atol=2e-5, rtol=1e-4, strict=False)
+        np.testing.assert_allclose(actual, case.expected, atol=2e-5, rtol=1e-4)
 
 
 @pytest.mark.parametrize("opset", [11, 13, 18, 23])
 @pytest.mark.parametrize("name", CASES)
 def test_the_function_and_its_inlined_form_match_numpy(name, opset):
+    require_opset(opset)
     check_both_forms(CASES[name](opset))
 
 

@@ -10,6 +10,7 @@ import pytest
 from onnx.reference import ReferenceEvaluator
 
 from goboc.core import ops
+from tests.graphs import require_opset
 from tests.weights import distance, gather_model, matmul_model, random_tensor
 
 
@@ -62,6 +63,7 @@ def test_matmul(dtype, transposed, with_bias):
 
 @pytest.mark.parametrize("opset", [11, 12, 13, 14, 18, 19, 21, 23])
 def test_bodies_are_valid_at_each_opset(opset):
+    require_opset(opset)
     weight = random_tensor(20, 40)
     x = np.eye(40, dtype=np.float32)
     assert np.array_equal(run_stock(matmul_model(weight, x, opset=opset), x), weight.dequantize().T)
@@ -81,6 +83,7 @@ def test_a_model_carries_only_the_functions_it_uses():
 
 @pytest.mark.parametrize("opset", [11, 21])
 def test_a_stock_runtime_decodes_once_at_load(opset, tmp_path):
+    require_opset(opset)
     options = onnxruntime.SessionOptions()
     options.optimized_model_filepath, options.log_severity_level = str(tmp_path / "left.onnx"), 3
     x = np.ones((2, 3, 75), np.float32)

@@ -1,7 +1,6 @@
 """Gradients against central differences in a stock runtime, and what is made of them."""
 
 import numpy as np
-import onnx
 import pytest
 from onnx import numpy_helper
 
@@ -107,9 +106,9 @@ def test_every_rule_has_a_case():
 
 @pytest.mark.parametrize("op_type", CASES)
 def test_each_rule(op_type):
-    if op_type == "RMSNormalization" and onnx.defs.onnx_opset_version() < 23:
-        pytest.skip("this onnx has no opset 23")
-    g = LosslessGraph({"Gelu": 20, "RMSNormalization": 23}.get(op_type, 18))
+    opset = {"Gelu": 20, "RMSNormalization": 23}.get(op_type, 18)
+    graphs.require_opset(opset)
+    g = LosslessGraph(opset)
     y = CASES[op_type](g, g.op("MatMul", g.x(*SHAPE), g.weight(64, 64, name="weight")))
     assert_gradients_hold(g.finish(y), g.feeds, {"weight": "weight"})
 

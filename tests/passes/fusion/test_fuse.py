@@ -6,7 +6,7 @@ import pytest
 from onnx import TensorProto, numpy_helper
 
 import goboc
-from tests.graphs import run_kernel, run_stock
+from tests.graphs import require_opset, run_kernel, run_stock
 from tests.layers import BATCH, FUSED, TOKENS, WIDTH, Layers, count_ops
 from tests.lossless import distance
 
@@ -23,6 +23,7 @@ def _encoder(g, layers=2):
 
 @pytest.mark.parametrize("opset", [11, 13, 17, 18, 21])
 def test_a_layer_becomes_three_nodes_and_the_mask_is_made_once(opset):
+    require_opset(opset)
     g = Layers(opset)
     mask = {"Cast": 1, "Sub": 1, "Mul": 1, "Unsqueeze": 1}
     assert g.compiled(_encoder(g)) == dict.fromkeys(LAYER, 2) | mask
