@@ -9,7 +9,6 @@ from contextlib import contextmanager, suppress
 from pathlib import Path, PurePosixPath
 
 from goboc.core.errors import ModelError, first_line
-from goboc.core.io.models import external_locations
 from goboc.core.progress import Progress
 from goboc.sources import exports
 
@@ -71,6 +70,8 @@ def download(source: str, progress: Progress) -> tuple[Path, exports.Contents]:
 
 
 def _external_data(model: PurePosixPath, path: Path) -> set[PurePosixPath]:
+    from goboc.core.io.models import external_locations  # Loads onnx, which `--help` must not.
+
     locations = (location.replace("\\", "/") for location in external_locations(path))
     return {PurePosixPath(posixpath.normpath(model.parent / location)) for location in locations}
 

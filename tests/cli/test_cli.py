@@ -100,4 +100,5 @@ def test_the_version_names_the_cpu_path(run_goboc, monkeypatch):
 def test_help_imports_nothing_slow():
     program = "import sys, goboc.cli.program as c; c._application(); print(*sys.modules)"
     modules = subprocess.check_output([sys.executable, "-c", program], text=True).split()
-    assert not {"matplotlib", "numpy", "onnx", "onnxruntime", "rich", "scipy"} & set(modules)
+    slow = {"matplotlib", "numpy", "onnx", "onnxruntime", "pydantic", "rich", "scipy"}
+    assert not slow & set(modules)
