@@ -13,7 +13,7 @@ TORCH ?= torch==2.13.0
 NATIVE := $(shell find backends passes -name '*.cpp' -o -name '*.h')
 BUILD_INPUTS := pyproject.toml CMakeLists.txt $(wildcard backends/*/CMakeLists.txt passes/*/CMakeLists.txt) $(NATIVE)
 INSTALLED := $(VENV)/.installed
-NODE_TESTS := $(addprefix tests/backends/ort/test_,matmul.py gather.py fused.py)
+NODE_TESTS := $(addprefix tests/backends/ort/test_,matmul.py gather.py fused.py encoder.py)
 PACKAGED := $(shell find goboc passes backends -name '*.py' -o -name '*.toml' -o -name '*.html')
 DIST := build/dist/.built
 OLDEST := .venv-oldest

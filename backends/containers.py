@@ -16,11 +16,9 @@ def find_containers(model: ir.Model) -> list[ir.Value]:
     if model.opset_imports.get(ops.DOMAIN, 0) > ops.VERSION:
         raise FormatError(f"the model uses a newer version of {ops.DOMAIN}; upgrade goboc")
     for node in nodes:
-        if node.op_type not in ops.DEFINITIONS or node.op_type == ops.DECODE:
+        if node.op_type not in (*ops.DEFINITIONS, ops.ENCODER) or node.op_type == ops.DECODE:
             raise ModelError(f"the model has an unknown op {node.op_type}; compile it again")
-        blobs = ops.blob_inputs(node)
-        complete = len(blobs) == len(ops.DEFINITIONS[node.op_type].blobs)
-        if not complete or not all(blob.is_initializer() for blob in blobs):
+        if not all(b and b.is_initializer() for call in ops.calls(node) for b in call.blobs):
             raise ModelError(
                 f"the weights of {node.name!r} are not stored; compile the model again"
             )

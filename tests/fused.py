@@ -8,6 +8,7 @@ import onnx_ir as ir
 from scipy.special import erf
 
 from goboc.core import ops
+from goboc.core.ops.encoder import Encoder, Step
 from goboc.core.quant.tensor import QuantizedTensor
 from tests.weights import graph_input, initializer, model_of, random_tensor
 
@@ -80,3 +81,73 @@ def _case(name, operands, attributes, expected, opset):
     inputs = [(graph_input if key in feeds else initializer)(key, named[key]) for key in named]
     node = ir.node(name, inputs, attributes, domain=ops.DOMAIN)
     return Case(model_of(node, rank=expected.ndim, opset=opset), feeds, expected)
+
+
+def encoder_model(*views, form="linear", fill=-1e4, mask_type=np.int64, width=48, opset=17):
+    """A GoboEncoder with every kind of step, and two layers. It has an output for each view.
+
+    Its inputs are `mask`, `picked`, `ids` below 50, `types` below 2, and `positions`, which is
+    [tokens, width].
+    """
+    fed = {
+        "mask": np.ones((1, 1), mask_type),
+        "picked": np.zeros(1, np.int64),
+        "ids": np.zeros((1, 1), np.int64),
+        "types": np.zeros((1, 1), np.int32),
+        "positions": normal(1, width),
+    }
+    inputs, steps = [graph_input(*pair) for pair in fed.items()], []
+
+    def stored(value):
+        inputs.append(initializer(f"stored{len(inputs)}", value))
+        return len(inputs) - 1
+
+    def weights(count):
+        return [stored(random_tensor(width, width, seed=len(inputs))) for _ in range(count)]
+
+    def vectors(count):
+        return [stored(normal(width, seed=len(inputs)) / 4 + 0.5) for _ in range(count)]
+
+    def step(op_type, *sources, **attributes):
+        converted = ir.convenience.convert_attributes(attributes)
+        steps.append(Step(op_type, sources, {each.name: each for each in converted}))
+
+    def attention():
+        step(ops.ATTENTION, -1, *weights(3), *vectors(3), 0, heads=3, scale=0.1, nan_to_zero=0)
+        step(ops.LINEAR_NORM, -1, *weights(1), *vectors(1), -2, *vectors(2), epsilon=1e-5)
+
+    step(ops.GATHER, stored(random_tensor(50, width)), 2, axis=0)
+    step("Gather", stored(normal(2, width) / 8), 3)
+    step("Add", -1, -2)
+    step("Add", 4, -1)
+    step("LayerNormalization", -1, *vectors(2), epsilon=1e-5)
+    attention()
+    (w1, w2), (b1, b2) = weights(2), vectors(2)
+    step(ops.FEED_FORWARD_NORM, -1, w1, b1, w2, b2, *vectors(2), epsilon=1e-5)
+    attention()
+    step(ops.FEED_FORWARD, -1, w2, b2, w1, b1)
+    step(ops.MATMUL, -1, *weights(1), perm=[1, 0], dtype=1)
+    encoder = Encoder(tuple(steps), tuple((len(steps) - 1, view) for view in views), form, fill)
+    outputs = [ir.val(f"{view}_view", ir.DataType.FLOAT, [None] * 3) for view in views]
+    graph = ir.Graph(
+        inputs[: len(fed)],
+        outputs,
+        nodes=[ir.Node(ops.DOMAIN, ops.ENCODER, inputs, encoder.attributes(), outputs=outputs)],
+        initializers=inputs[len(fed) :],
+        opset_imports={"": opset},
+        name="encoder",
+    )
+    ops.add_functions(model := ir.Model(graph, ir_version=8))
+    return ir.to_proto(model)
+
+
+def encoder_feeds(mask, picked=0, width=48):
+    batch, tokens = (mask := np.asarray(mask)).shape
+    random = np.random.default_rng(0)
+    return {
+        "mask": mask,
+        "picked": np.array(picked, np.int64).reshape(-1),
+        "ids": random.integers(0, 50, (batch, tokens)),
+        "types": random.integers(0, 2, (batch, tokens), np.int32),
+        "positions": normal(tokens, width) / 8,
+    }

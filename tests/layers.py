@@ -4,8 +4,10 @@ from collections import Counter
 
 import numpy as np
 import onnx
+import onnx_ir as ir
 
 import goboc
+from goboc.core import ops
 from tests.graphs import run_stock
 from tests.lossless import LosslessGraph, assert_runs_alike
 
@@ -98,4 +100,7 @@ class Layers(LosslessGraph):
 
 
 def count_ops(model):
-    return Counter(node.op_type for node in model.graph.node if node.op_type != "Constant")
+    """An encoder counts as its steps, and not as the nodes that define its mask and its views."""
+    nodes = ir.from_proto(model).graph
+    calls = [call.op_type for node in nodes for call in ops.calls(node) or [node]]
+    return Counter(op_type for op_type in calls if op_type != "Constant")

@@ -37,7 +37,7 @@ def _print_compiled_model(result: "CompileResult") -> None:
     console.print_line(f"Wrote {result.path}: {sizes}, {change}.\n")
     _print_totals(result.tensors, result.float_tensors, result.other_bytes)
     _print_float_groups(result.float_tensors)
-    _print_fused(result.fused)
+    _print_fused(result.fused, result.skipped)
     for note in result.notes:
         console.print_line(f"\n{note}")
     if result.calibration and result.calibration.used:
@@ -77,7 +77,7 @@ def print_inspected(info: "ModelInfo") -> None:
         )
     console.print_line()
     _print_totals(info.tensors, info.float_tensors, info.other_bytes)
-    _print_fused(info.fused)
+    _print_fused(info.fused, info.skipped)
     console.print_line(f"\nIn all, {display.size(info.bytes)}.")
 
 
@@ -111,9 +111,11 @@ def _print_float_groups(floats: Sequence["FloatTensor"]) -> None:
         console.print_line(f"  {names} ({size}): {'each ' * (len(group) > 1)}{reason}")
 
 
-def _print_fused(fused: Mapping[str, int]) -> None:
+def _print_fused(fused: Mapping[str, int], skipped: Sequence[str]) -> None:
     listed = ", ".join(f"{count} {op_type}" for op_type, count in fused.items())
     console.print_line(f"\nFused: {listed or 'nothing'}.")
+    if skipped:
+        console.print_line(f"Skipped in the kernel: {' and '.join(skipped)}.")
 
 
 def _print_calibration(done: "Calibration") -> None:

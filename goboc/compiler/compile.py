@@ -40,6 +40,7 @@ def compile(
     pooling: str | None = None,
     normalize: bool = False,
     outputs: Iterable[str] | str | None = None,
+    skip_padding: bool = False,
     fuse: bool = True,
     check: bool = True,
     progress: Progress = silent,
@@ -76,6 +77,8 @@ def compile(
             first one ("cls") or the "last".
         normalize: give `sentence_embedding` a length of 1.
         outputs: keep only these, at which calibration and budgets then aim.
+        skip_padding: define the outputs as zero at padded positions, so that the kernel need
+            not compute them.
         fuse: merge each layer's attention, feed-forward and LayerNorm into single ops.
         check: end by running both models, to see how far the outputs moved.
     """
@@ -101,6 +104,7 @@ def compile(
         pooling=pooling,
         normalize=normalize,
         outputs=parse_outputs(outputs),
+        skip_padding=skip_padding,
         fuse=fuse,
         check=check,
     )

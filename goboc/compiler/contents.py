@@ -10,7 +10,8 @@ import onnx_ir as ir
 from goboc.core import ops
 from goboc.core.errors import FormatError
 from goboc.core.io.models import ModelSource
-from goboc.core.ops.inlining import is_fused
+from goboc.core.ops.encoder import MASK_INPUT, Encoder
+from goboc.core.ops.inlining import FUSED
 from goboc.core.quant.container import read_header
 from goboc.passes.constants import stored_tensor
 from goboc.passes.weights.weight import FloatTensor
@@ -47,6 +48,8 @@ class ModelInfo:
         float_tensors: the weights and large matrices that stayed float.
         other_bytes: what is in neither list: biases, norms, small constants and the graph.
         fused: how many nodes there are of each fused op.
+        skipped: what the kernel leaves out of the encoder's work: "padding", and "unread tokens"
+            if its last layer is needed for one token alone.
     """
 
     bytes: int
@@ -54,21 +57,38 @@ class ModelInfo:
     float_tensors: tuple[FloatTensor, ...]
     other_bytes: int
     fused: dict[str, int]
+    skipped: tuple[str, ...] = field(default=(), kw_only=True)
     _stored: ModelSource | None = field(default=None, repr=False, compare=False)
 
 
 def describe(model: ir.Model, size: int, floats: Iterable[FloatTensor]) -> ModelInfo:
     readers: dict[ir.Value, list[str]] = defaultdict(list)
     fused: Counter[str] = Counter()
-    for node in model.graph.all_nodes():
-        for blob in ops.blob_inputs(node):
-            readers[blob].append(node.op_type)
-        if is_fused(node):
-            fused[node.op_type] += 1
+    for call in (call for node in model.graph.all_nodes() for call in ops.calls(node)):
+        for blob in filter(None, call.blobs):
+            readers[blob].append(call.op_type)
+        if call.op_type in FUSED:
+            fused[call.op_type] += 1
     tensors = tuple(_tensor_info(blob, op_types) for blob, op_types in readers.items())
     floats = tuple(floats)
     listed = sum(tensor.bytes for tensor in tensors) + sum(tensor.bytes for tensor in floats)
-    return ModelInfo(size, tensors, floats, max(size - listed, 0), dict(fused))
+    other_bytes = max(size - listed, 0)
+    return ModelInfo(size, tensors, floats, other_bytes, dict(fused), skipped=_skipped(model))
+
+
+def _skipped(model: ir.Model) -> tuple[str, ...]:
+    node = next((node for node in model.graph if ops.is_op(node, ops.ENCODER)), None)
+    if node is None:
+        return ()
+    encoder, mask = Encoder.of(node), node.inputs[MASK_INPUT]
+    has_mask = mask is not None and stored_tensor(mask) is None
+    layers = (at for at, step in enumerate(encoder.steps) if step.op_type == ops.ATTENTION)
+    last = max(layers, default=0)
+    skips = {
+        "padding": has_mask and all(view != "all" for _, view in encoder.outputs),
+        "unread tokens": all(view == "picked" for at, view in encoder.outputs if at >= last),
+    }
+    return tuple(name for name, holds in skips.items() if holds)
 
 
 def _tensor_info(blob: ir.Value, op_types: list[str]) -> TensorInfo:

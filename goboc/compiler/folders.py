@@ -180,6 +180,7 @@ def _totals(output: Path, results: list[CompileResult], notes: list[str]) -> Com
         float_tensors=tuple(tensor for result in results for tensor in result.float_tensors),
         other_bytes=sum(result.other_bytes for result in results),
         fused=dict(sum((Counter(result.fused) for result in results), Counter())),
+        skipped=tuple(dict.fromkeys(name for result in results for name in result.skipped)),
         # An unchecked model counts as the worst, so that the total never vouches for it.
         check=max(checks, key=lambda check: (check.drift is None, check.drift or 0), default=None),
         notes=tuple(notes),

@@ -66,6 +66,7 @@ from goboc.passes.weights.plan_bits import (
 from goboc.passes.weights.quantize_weights import Quantizer, quantize_weights
 from goboc.passes.weights.rewrite_weights import RewriteWeightsPass
 from goboc.passes.weights.weight import FloatTensor, Weight
+from goboc.passes.zero_padding import ZeroPaddingPass
 
 if TYPE_CHECKING:
     from goboc.passes.calibration.statistics import Statistics
@@ -129,6 +130,7 @@ def compile_model(
         float_tensors=info.float_tensors,
         other_bytes=info.other_bytes,
         fused=info.fused,
+        skipped=info.skipped,
         check=outcome,
         notes=tuple(notes),
         calibration=best.calibration,
@@ -271,6 +273,8 @@ class Compressor:
         )
 
     def _finished(self, model: ir.Model) -> ir.Model:
+        if self.options.skip_padding:
+            ZeroPaddingPass()(model)
         if self.options.fuse:
             fuse(model)
         for step in (StripAnnotationsPass(), UniqueNamesPass(), ops.add_functions):

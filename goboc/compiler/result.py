@@ -40,7 +40,7 @@ class CompileResult:
         path: the file or folder written, if an output was named.
         input_bytes, output_bytes: the sizes of both models, with any external data.
         ratio: how many times smaller the output is.
-        tensors, float_tensors, other_bytes, fused: as in `ModelInfo`.
+        tensors, float_tensors, other_bytes, fused, skipped: as in `ModelInfo`.
         check: how far the outputs moved; None if no check was asked for.
         notes: what examples were read and what else changed in the model, in sentences.
         calibration: what calibration did; None without it.
@@ -59,6 +59,7 @@ class CompileResult:
     notes: tuple[str, ...]
     calibration: Calibration | None = None
     models: tuple["CompileResult", ...] = ()
+    skipped: tuple[str, ...] = field(default=(), kw_only=True)
     _source: ModelSource | None = field(default=None, repr=False, compare=False)
     _stored: Path | onnx.ModelProto | None = field(default=None, repr=False, compare=False)
 

@@ -144,14 +144,26 @@ def table_entries(index: ir.Value) -> int | None:
 
 
 def _entries_read(node: ir.Node, position: int) -> int | None:
-    if node.op_type == "EmbedLayerNormalization" and position == 0:
+    op_type = node.op_type
+    if op_type == "EmbedLayerNormalization" and position == 0:
         table, axis = node.inputs[2], 0
-    elif node.op_type in ("Gather", ops.GATHER) and position == 1:
+    elif op_type in ("Gather", ops.GATHER) and position == 1:
         table, axis = node.inputs[0], node.attributes.get_int("axis", 0)
+    elif ops.is_op(node, ops.ENCODER):
+        sizes = [
+            _entries(call.op_type, call.inputs[0], 0)
+            for call in ops.calls(node)
+            if call.op_type in ("Gather", ops.GATHER) and call.inputs[1] is node.inputs[position]
+        ]
+        return min(filter(None, sizes), default=None)
     else:
         return None
+    return _entries(op_type, table, axis)
+
+
+def _entries(op_type: str, table: ir.Value | None, axis: int) -> int | None:
     tensor = ir.convenience.get_const_tensor(table) if table is not None else None
-    if tensor is not None and ops.is_op(node, ops.GATHER):
+    if tensor is not None and op_type == ops.GATHER:
         header = read_header(tensor.numpy())
         return (header.rows, header.columns)[axis]
     shape = tensor.shape if tensor is not None else table and table.shape

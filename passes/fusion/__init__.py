@@ -4,7 +4,9 @@ import onnx_ir as ir
 
 from goboc.passes.fusion.fuse_attention import FuseAttentionPass
 from goboc.passes.fusion.fuse_dense import FuseFeedForwardPass, FuseLayerNormPass
+from goboc.passes.fusion.fuse_encoder import FuseEncoderPass
 from goboc.passes.fusion.simplify import (
+    ReadSizesFromInputsPass,
     ShareWorkPass,
     ShortenSizesPass,
     SkipIdentitiesPass,
@@ -25,4 +27,6 @@ def fuse(model: ir.Model) -> None:
         # T5's position bias read its size from K, and can now have it from elsewhere.
         FuseAttentionPass(),
         ShortenSizesPass(),
+        ReadSizesFromInputsPass(),
+        FuseEncoderPass(),
     )(model)

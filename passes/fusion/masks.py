@@ -17,7 +17,16 @@ from goboc.core.builder import Builder
 from goboc.passes.fusion.positions import AxisMap, gathered_axes, moved_axes, require_never_negative
 from goboc.passes.symbolic.facts import Facts, UnknownError, attribute, kind, operand, require
 
-_FORMULA_OPS = ("Add", "And", "Cast", "Equal", "Mul", "Not", "Sub", "Where")
+_FORMULA_OPS: dict[str, Any] = {
+    "Add": np.add,
+    "And": np.logical_and,
+    "Cast": None,
+    "Equal": np.equal,
+    "Mul": np.multiply,
+    "Not": np.logical_not,
+    "Sub": np.subtract,
+    "Where": np.where,
+}
 _MAX_DEPTH = 40
 
 
@@ -57,6 +66,15 @@ class Mask:
         axes = tuple((axis, moves[place]) for axis, place in self.axes)
         return Mask(self.formula, self.source, self.rank, axes)
 
+    def at(self, values: np.ndarray) -> np.ndarray:
+        """The formula, for each of these values of the source."""
+        with np.errstate(all="ignore"):
+            return np.broadcast_to(_evaluate(self.formula, values), values.shape)
+
+    def numbers(self) -> list[np.generic]:
+        """The constants in the formula."""
+        return _numbers(self.formula)
+
     def new_axes(self) -> list[int] | None:
         """What Unsqueeze must add to the source, or None if that cannot put its axes in place."""
         places = [place for _, place in self.axes]
@@ -72,8 +90,30 @@ class Mask:
         return added if rank <= 4 else None
 
 
+def _evaluate(formula: _Formula, source: np.ndarray) -> np.ndarray:
+    if isinstance(formula, ir.Value):
+        return source
+    if isinstance(formula, _Number):
+        return np.asarray(formula.value)
+    arguments = [_evaluate(argument, source) for argument in formula.arguments]
+    if formula.to is not None:
+        return arguments[0].astype(ir.DataType(formula.to).numpy())
+    return np.asarray(_FORMULA_OPS[formula.op_type](*arguments))
+
+
+def _numbers(formula: _Formula) -> list[np.generic]:
+    if isinstance(formula, _Step):
+        return [number for argument in formula.arguments for number in _numbers(argument)]
+    return [formula.value] if isinstance(formula, _Number) else []
+
+
+def read_mask(facts: Facts, value: ir.Value) -> Mask:
+    return _Reader(facts).read(value, _MAX_DEPTH)
+
+
 def describe_mask(facts: Facts, value: ir.Value) -> Mask:
-    mask = _Reader(facts).read(value, _MAX_DEPTH)
+    """As `read_mask` gives it, if `MaskWriter` can write that."""
+    mask = read_mask(facts, value)
     return mask if mask.new_axes() is not None else _itself(facts, value)
 
 

@@ -72,6 +72,11 @@ def require_never_negative(facts: Facts, value: ir.Value) -> None:
     _counts(facts, value, _MAX_DEPTH)
 
 
+def require_count(facts: Facts, value: ir.Value, axis: int, length: Dim) -> None:
+    """Require that `value` holds 0, 1, 2 and so on along `axis`, and varies along no other."""
+    require(_counts(facts, value, _MAX_DEPTH) == ({} if length == 1 else {axis: _Count(length)}))
+
+
 def _coordinate_axes(facts: Facts, table: ir.Value, concat: ir.Node) -> AxisMap:
     shape, coordinates = facts.shape(table), operands(concat)
     require(attribute(concat, "axis") == -1 and len(coordinates) == len(shape))

@@ -6,10 +6,18 @@ import numpy as np
 import onnx_ir as ir
 
 from goboc.core import ops
-from goboc.core.builder import Builder
+from goboc.core.builder import Builder, replace_value
 from goboc.passes.fusion.patterns import made_by
 from goboc.passes.fusion.rewrite import RewritePass, replace_with_op
-from goboc.passes.symbolic.facts import Facts, UnknownError, kind, operand, operands, require
+from goboc.passes.symbolic.facts import (
+    Facts,
+    UnknownError,
+    attribute,
+    kind,
+    operand,
+    operands,
+    require,
+)
 from goboc.passes.symbolic.shape_rules import SHAPE_RULES
 
 # Dropout may be random. The ops of other domains are left as they are.
@@ -116,3 +124,32 @@ class ShortenSizesPass(RewritePass):
         require(len(gather.outputs[0].uses()) == 1 and not old.is_graph_output())
         new = build.op("Gather", shape, build.constant(index.reshape(1).astype(np.int64)))
         old.replace_all_uses_with(new)
+
+
+class ReadSizesFromInputsPass(RewritePass):
+    """Shape(x)  →  Concat(Shape(input), [width]), for x [batch, tokens, width] and such an input
+
+    Then nothing needs all of x just for its sizes, and an encoder need not compute it.
+    """
+
+    anchors = ("Shape",)
+
+    def call(self, model: ir.Model) -> ir.passes.PassResult:
+        if not any(ops.is_op(node, ops.ATTENTION) for node in model.graph):
+            return ir.passes.PassResult(model, modified=False)
+        return super().call(model)
+
+    def rewrite(self, node: ir.Node, facts: Facts, build: Builder) -> None:
+        x, (old,) = operand(node, 0), node.outputs
+        require(node.graph and not x.is_graph_input() and len(shape := facts.shape(x)) == 3)
+        assert node.graph is not None
+        alike = [value for value in node.graph.inputs if facts.shapes.get(value) == shape[:2]]
+        if not alike or not isinstance(width := shape[2], int):
+            raise UnknownError
+        # A mask is the input most likely to be fed smaller than declared, and broadcast.
+        source = min(alike, key=lambda value: "mask" in (value.name or ""))
+        new = build.op("Concat", build.op("Shape", source), [width], axis=0)
+        if node.attributes:
+            start, end = attribute(node, "start", 0), attribute(node, "end", 3)
+            new = build.op("Slice", new, [start], [end])
+        replace_value(old, new)

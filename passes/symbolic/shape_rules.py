@@ -103,6 +103,13 @@ def _concat(facts: Facts, node: ir.Node) -> Shape:
     return tuple(dims)
 
 
+def split_shapes(facts: Facts, node: ir.Node) -> list[Shape]:
+    """Of every output, with a new size along the axis."""
+    shape = _same(facts, node)
+    axis = attribute(node, "axis", 0) % len(shape)
+    return [(*shape[:axis], symbol(), *shape[axis + 1 :]) for _ in node.outputs]
+
+
 def _gathered(table: Shape, facts: Facts, node: ir.Node) -> Shape:
     axis = attribute(node, "axis", 0) % len(table)
     return *table[:axis], *facts.shape(operand(node, 1)), *table[axis + 1 :]
@@ -125,7 +132,8 @@ def _range(facts: Facts, node: ir.Node) -> Shape:
 
 def _reduce(facts: Facts, node: ir.Node) -> Shape:
     shape = _same(facts, node)
-    axes = {axis % len(shape) for axis in facts.axes(node)}
+    given = [attribute(node, "axis", 0)] if node.op_type == "ArgMax" else facts.axes(node)
+    axes = {axis % len(shape) for axis in given}
     require(axes)
     kept = attribute(node, "keepdims", 1)
     return tuple(1 if at in axes else dim for at, dim in enumerate(shape) if kept or at not in axes)
@@ -176,7 +184,7 @@ SHAPE_RULES: dict[str, Callable[[Facts, ir.Node], Shape]] = {
     "GatherND": _gather_nd,
     "MatMul": _matmul,
     "Range": _range,
-    **dict.fromkeys(["ReduceMax", "ReduceMean", "ReduceMin", "ReduceSum"], _reduce),
+    **dict.fromkeys(["ArgMax", "ReduceMax", "ReduceMean", "ReduceMin", "ReduceSum"], _reduce),
     "Reshape": _reshape,
     "Slice": _slice,
     "Squeeze": _squeeze,

@@ -12,7 +12,7 @@ import onnx_ir as ir
 from goboc.passes.symbolic.content_rules import CONTENT_RULES
 from goboc.passes.symbolic.dims import Dim, Product, Shape, symbol
 from goboc.passes.symbolic.facts import Facts, UnknownError, attribute, kind, operand
-from goboc.passes.symbolic.shape_rules import SHAPE_RULES
+from goboc.passes.symbolic.shape_rules import SHAPE_RULES, split_shapes
 
 # Contents are followed only in tensors that could be a shape or a scalar.
 MAX_CONTENT = 8
@@ -95,7 +95,10 @@ def _add_node(facts: Facts, node: ir.Node) -> None:
         except failures:
             pass
     try:
-        facts.shapes[output] = SHAPE_RULES[kind(node)](facts, node)
+        if kind(node) == "Split":
+            facts.shapes.update(zip(node.outputs, split_shapes(facts, node), strict=True))
+        else:
+            facts.shapes[output] = SHAPE_RULES[kind(node)](facts, node)
     except failures:
         for value in node.outputs:
             if value.shape is not None:

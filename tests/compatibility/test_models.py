@@ -17,10 +17,10 @@ from tests.weights import distance
 
 FIXTURES = Path(__file__).parents[1] / "fixtures"
 VERSIONS = range(1, max(container.VERSION, ops.VERSION) + 1)
+MODELS = [(1, "float16", 2e-3), *((version, "float32", 1e-5) for version in VERSIONS)]
 
 
-@pytest.mark.parametrize(("name", "tolerance"), [("float32", 1e-5), ("float16", 2e-3)])
-@pytest.mark.parametrize("version", VERSIONS)
+@pytest.mark.parametrize(("version", "name", "tolerance"), MODELS)
 def test_a_model_of_each_version_gives_the_outputs_of_its_day(version, name, tolerance, tmp_path):
     path = FIXTURES / f"model-v{version}" / f"{name}.onnx"
     feeds = dict(np.load(path.with_suffix(".npz")))

@@ -7,10 +7,6 @@
 namespace goboc {
 namespace {
 
-// A key whose mask is this far under the first key's is padding. The mildest mask in use is
-// -10,000, and a float32 softmax is zero from 104 under its peak.
-constexpr float kShutOut = 9000;
-
 // Without an early exit, so that the loop vectorises.
 bool all_below(const float* values, Size size, float limit) {
   int32_t others = 0;

@@ -11,6 +11,10 @@ struct OpenKeys {
   bool is_lone;  // the first key has all the weight, so the queries and keys do not matter
 };
 
+// A key whose mask is this far under the first key's is padding. The mildest mask in use is
+// -10,000, and a float32 softmax is zero from 104 under its peak.
+constexpr float kShutOut = 9000;
+
 class AttentionMask {
  public:
   AttentionMask(const Tensor& tensor, Size examples, Size heads, Size tokens);

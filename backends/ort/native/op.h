@@ -3,6 +3,7 @@
 
 #include <memory>
 #include <optional>
+#include <string>
 #include <vector>
 
 #include "team.h"
@@ -10,7 +11,15 @@
 namespace goboc {
 
 // ONNX's numbers.
-enum class Type { kAbsent = 0, kFloat = 1, kUint8 = 2, kInt32 = 6, kInt64 = 7, kFloat16 = 10 };
+enum class Type {
+  kAbsent = 0,
+  kFloat = 1,
+  kUint8 = 2,
+  kInt32 = 6,
+  kInt64 = 7,
+  kBool = 9,
+  kFloat16 = 10
+};
 
 constexpr int kMaxRank = 16;
 
@@ -24,6 +33,7 @@ struct Shape {
     for (int axis = 0; axis < count; ++axis) size *= Size(dims[axis]);
     return size;
   }
+  Size last() const { return rank ? Size(dims[rank - 1]) : 1; }
 };
 
 struct Tensor {
@@ -33,6 +43,11 @@ struct Tensor {
 
   Size size() const { return shape.product(shape.rank); }
   const float* floats() const { return static_cast<const float*>(data); }
+  // Of a tensor of int32 or int64.
+  int64_t index(Size at) const {
+    return type == Type::kInt32 ? static_cast<const int32_t*>(data)[at]
+                                : static_cast<const int64_t*>(data)[at];
+  }
 };
 
 // A node as its op is made. Attribute getters throw if the attribute is missing.
@@ -41,6 +56,7 @@ class Node {
   virtual int64_t integer(const char* name) const = 0;
   virtual float real(const char* name) const = 0;
   virtual std::vector<int64_t> integers(const char* name) const = 0;
+  virtual std::string text(const char* name) const = 0;
   // An input whose value is known already, and outlives the op.
   virtual std::optional<Tensor> constant(int input) const = 0;
 
@@ -48,11 +64,15 @@ class Node {
   ~Node() = default;
 };
 
+struct Packing;
+
 // One run of a node.
 class Call : public ThreadPool {
  public:
   virtual Tensor input(int index) = 0;
-  virtual void* output(const Shape& shape) = 0;
+  virtual void* output(const Shape& shape, int index = 0) = 0;
+  // Not null if the node is a step of an encoder, whose rows are the tokens of several examples.
+  virtual const Packing* packing() const { return nullptr; }
 
  protected:
   ~Call() = default;
@@ -61,6 +81,7 @@ class Call : public ThreadPool {
 struct Settings {
   const CpuPath& path;
   bool exact;
+  const Team& team;  // outlives the op
 };
 
 class Op {

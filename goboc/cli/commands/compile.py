@@ -114,6 +114,13 @@ Outputs = Annotated[
         "aim at them.",
     ),
 ]
+SkipPadding = Annotated[
+    bool,
+    typer.Option(
+        "--skip-padding/--no-skip-padding",
+        help="Give zeros at padded positions, so that they need not be computed.",
+    ),
+]
 Fuse = Annotated[
     bool, typer.Option("--fuse/--no-fuse", help="Merge each layer into a few ops, for speed.")
 ]
@@ -146,6 +153,7 @@ def command(
     pooling: Pooling = None,
     normalize: Normalize = False,
     outputs: Outputs = None,
+    skip_padding: SkipPadding = False,
     fuse: Fuse = True,
     check: Check = True,
     report: flags.Report = None,
@@ -186,6 +194,7 @@ def command(
             pooling=pooling,
             normalize=normalize,
             outputs=outputs,
+            skip_padding=skip_padding,
             fuse=fuse,
             check=check,
             progress=progress,

@@ -12,11 +12,13 @@ import numpy as np
 import onnx_ir as ir
 from onnxscript import OpBuilder, build_function
 
+from goboc.core.errors import FormatError, ModelError
 from goboc.core.ops.decode_body import constant, decode_body
+from goboc.core.ops.encoder import STANDARD_STEPS, Encoder, malformed
 from goboc.core.ops.fused_bodies import Body
 
 DOMAIN = "ai.gobo"
-VERSION = 1
+VERSION = 2  # A model without a GoboEncoder still imports version 1.
 MIN_OPSET = 11
 MATMUL = "GoboMatMul"
 GATHER = "GoboGather"
@@ -25,6 +27,7 @@ ATTENTION = "GoboAttention"
 LINEAR_NORM = "GoboLinearNorm"
 FEED_FORWARD = "GoboFeedForward"
 FEED_FORWARD_NORM = "GoboFeedForwardNorm"
+ENCODER = "GoboEncoder"
 
 FUNCTIONS_IR_VERSION = 8
 _AS_STORED, _TURNED = (0, 1), (1, 0)
@@ -38,6 +41,19 @@ class Definition:
     inputs: tuple[str, ...]
     blobs: tuple[int, ...]
     attributes: dict[str, ir.AttributeType] = field(default_factory=dict)
+
+
+@dataclass(frozen=True)
+class Call:
+    """A node, or one step of a GoboEncoder. Among a step's inputs, another's result is None."""
+
+    op_type: str
+    inputs: tuple[ir.Value | None, ...]
+
+    @property
+    def blobs(self) -> list[ir.Value | None]:
+        places = DEFINITIONS[self.op_type].blobs if self.op_type in DEFINITIONS else ()
+        return [self.inputs[at] if at < len(self.inputs) else None for at in places]
 
 
 def matmul(
@@ -70,12 +86,21 @@ def is_transposed(node: ir.Node) -> bool:
     return tuple(node.attributes.get_ints("perm", _TURNED)) == _AS_STORED
 
 
+def calls(node: ir.Node) -> list[Call]:
+    """What a node of ours does: its steps, or else itself. Another domain's gives none."""
+    if node.domain != DOMAIN:
+        return []
+    if node.op_type != ENCODER:
+        return [Call(node.op_type, tuple(node.inputs))]
+    return [
+        Call(step.op_type, tuple(None if at < 0 else node.inputs[at] for at in step.inputs))
+        for step in Encoder.of(node).steps
+    ]
+
+
 def blob_inputs(node: ir.Node) -> list[ir.Value]:
     """The containers that `node` reads; none if it is not one of ours."""
-    if node.domain != DOMAIN or node.op_type not in DEFINITIONS:
-        return []
-    places = DEFINITIONS[node.op_type].blobs
-    return [value for at, value in enumerate(node.inputs) if at in places and value is not None]
+    return [blob for call in calls(node) for blob in call.blobs if blob is not None]
 
 
 def is_compiled(model: ir.Model) -> bool:
@@ -86,23 +111,28 @@ def add_functions(model: ir.Model) -> None:
     """Give `model` the definition of each op of ours that it uses, and no others."""
     for key in [key for key in model.functions if key[0] == DOMAIN]:
         del model.functions[key]
-    needed = {node.op_type for node in model.graph.all_nodes() if node.domain == DOMAIN}
-    if not needed:
+    nodes = [node for node in model.graph.all_nodes() if node.domain == DOMAIN]
+    if not nodes:
         model.opset_imports.pop(DOMAIN, None)
         return
-    opset = model.opset_imports.setdefault("", MIN_OPSET)
-    functions = []
+    encoders = [node for node in nodes if node.op_type == ENCODER]
+    if len(encoders) > 1:
+        raise ModelError(f"a model can hold only one {ENCODER}; compile the original model again")
+    opset, version = model.opset_imports.setdefault("", MIN_OPSET), VERSION if encoders else 1
+    functions = [encoder_function(node, opset) for node in encoders]
+    needed = {call.op_type for node in nodes for call in calls(node)}
     for name in reversed(DEFINITIONS):
         if name in needed:
-            functions.append(_fresh_function(name, opset))
+            functions.append(_fresh_function(name, opset, version))
             needed |= {node.op_type for node in functions[-1] if node.domain == DOMAIN}
     model.functions.update((each.identifier(), each) for each in reversed(functions))
-    model.opset_imports[DOMAIN] = VERSION
+    model.opset_imports[DOMAIN] = version
     model.ir_version = max(model.ir_version, FUNCTIONS_IR_VERSION)
 
 
-def _fresh_function(name: str, opset: int) -> ir.Function:
+def _fresh_function(name: str, opset: int, version: int) -> ir.Function:
     copy = _cached_function(name, opset).clone()
+    copy.opset_imports[DOMAIN] = version
     for node in copy.all_nodes():
         node.name = None  # Cloning names them.
     return copy
@@ -112,6 +142,35 @@ def _fresh_function(name: str, opset: int) -> ir.Function:
 def _cached_function(name: str, opset: int) -> ir.Function:
     """Building takes far longer than copying."""
     return function(name, {"": opset, DOMAIN: VERSION})
+
+
+def encoder_function(node: ir.Node, opset: int) -> ir.Function:
+    """The function that defines one GoboEncoder node, whose attributes it holds as constants."""
+    encoder = Encoder.of(node)
+    for step in encoder.steps:
+        if step.op_type in STANDARD_STEPS:
+            inputs, attributes = STANDARD_STEPS[step.op_type]
+        elif definition := DEFINITIONS.get(step.op_type):
+            inputs, attributes = len(definition.inputs), definition.attributes
+        else:
+            raise FormatError(f"this goboc has no step {step.op_type!r}; upgrade goboc")
+        given = len(step.inputs) + (step.op_type == MATMUL and len(step.inputs) < inputs)
+        if (given, {k: each.type for k, each in step.attributes.items()}) != (inputs, attributes):
+            raise malformed(node)
+
+    def body(op: OpBuilder, *inputs: ir.Value) -> list[ir.Value]:
+        return encoder.write(Body(op, _linear), op.builder.opset(DOMAIN, VERSION), inputs)
+
+    built = build_function(
+        body,
+        [ir.Value(name=f"x{number}") for number in range(len(node.inputs))],
+        domain=DOMAIN,
+        name=ENCODER,
+        attributes=[ir.Attr(key, each.type, None) for key, each in node.attributes.items()],
+        opset_imports={"": opset, DOMAIN: VERSION},
+    )
+    _shrink(built)
+    return built
 
 
 def function(name: str, opsets: dict[str, int], **options: Any) -> ir.Function:

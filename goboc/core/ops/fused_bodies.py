@@ -52,7 +52,7 @@ class Body:
     def linear_norm(self, *inputs: ir.Value) -> ir.Value:
         """LayerNorm(x · Wᵀ + bias + residual)"""
         x, weight, bias, residual, gamma, beta = inputs
-        return self._norm(self.op.Add(self.linear(self.op, x, weight, bias), residual), gamma, beta)
+        return self.norm(self.op.Add(self.linear(self.op, x, weight, bias), residual), gamma, beta)
 
     def feed_forward(self, *inputs: ir.Value) -> ir.Value:
         """gelu(x · W1ᵀ + b1) · W2ᵀ + b2, where gelu(h) = h · (erf(h / √2) + 1) / 2"""
@@ -63,9 +63,9 @@ class Body:
 
     def feed_forward_norm(self, *inputs: ir.Value) -> ir.Value:
         """LayerNorm(feed_forward(x) + x)"""
-        return self._norm(self.op.Add(self.feed_forward(*inputs[:5]), inputs[0]), *inputs[5:])
+        return self.norm(self.op.Add(self.feed_forward(*inputs[:5]), inputs[0]), *inputs[5:])
 
-    def _norm(self, x: ir.Value, gamma: ir.Value, beta: ir.Value) -> ir.Value:
+    def norm(self, x: ir.Value, gamma: ir.Value, beta: ir.Value) -> ir.Value:
         op = self.op
         if op.builder.graph.opset_imports[""] >= LAYER_NORM_OPSET:
             reference = ir.RefAttr("epsilon", "epsilon", _FLOAT)

@@ -6,26 +6,34 @@ from typing import Any
 import onnx_ir as ir
 
 from goboc.core import ops
-from goboc.core.errors import ModelError
 from goboc.core.graphs import UniqueNamesPass
+from goboc.core.ops.encoder import malformed
 
-_FUSED = ops.ATTENTION, ops.LINEAR_NORM, ops.FEED_FORWARD, ops.FEED_FORWARD_NORM
+FUSED = ops.ATTENTION, ops.LINEAR_NORM, ops.FEED_FORWARD, ops.FEED_FORWARD_NORM
 
 
-def is_fused(node: ir.Node) -> bool:
-    return node.domain == ops.DOMAIN and node.op_type in _FUSED
+def inline_encoder(model: ir.Model) -> ir.Model:
+    """Replace the GoboEncoder of `model`, if any, by its steps, in place, and return `model`."""
+    encoders = [node for node in model.graph.all_nodes() if ops.is_op(node, ops.ENCODER)]
+    for node in encoders:
+        _inline(node, ops.encoder_function(node, model.opset_imports[""]))
+    return _tidied(model) if encoders else model
 
 
 def inline_fused(model: ir.Model) -> ir.Model:
     """Replace each fused node of `model` by its body, in place, and return `model`."""
-    fused = [node for node in model.graph.all_nodes() if is_fused(node)]
+    nodes = inline_encoder(model).graph.all_nodes()
+    fused = [node for node in nodes if node.domain == ops.DOMAIN and node.op_type in FUSED]
     for node in fused:
         _check_signature(node)
         attributes = tuple((name, attribute.value) for name, attribute in node.attributes.items())
         _inline(node, _body(node.op_type, model.opset_imports[""], attributes))
-    if fused:
-        UniqueNamesPass()(model)
-        ops.add_functions(model)
+    return _tidied(model) if fused else model
+
+
+def _tidied(model: ir.Model) -> ir.Model:
+    UniqueNamesPass()(model)
+    ops.add_functions(model)
     return model
 
 
@@ -35,10 +43,7 @@ def _check_signature(node: ir.Node) -> None:
     attributes = {name: attribute.type for name, attribute in node.attributes.items()}
     expected = len(definition.inputs), 1, definition.attributes
     if (len(inputs), len(node.outputs), attributes) != expected:
-        raise ModelError(
-            f"the {node.op_type} node {node.name!r} has the wrong inputs or attributes; "
-            "compile the original model again"
-        )
+        raise malformed(node)
 
 
 @functools.cache
@@ -47,9 +52,7 @@ def _body(name: str, opset: int, attributes: tuple[tuple[str, Any], ...]) -> ir.
 
 
 def _inline(call: ir.Node, body: ir.Function) -> None:
-    values: dict[ir.Value | None, ir.Value | None] = dict(
-        zip(body.inputs, call.inputs, strict=True)
-    )
+    values: dict[ir.Value | None, Any] = dict(zip(body.inputs, call.inputs, strict=True))
     nodes = []
     for number, template in enumerate(body):
         inputs = [values[value] for value in template.inputs]
@@ -62,7 +65,6 @@ def _inline(call: ir.Node, body: ir.Function) -> None:
             node.outputs[0].dtype = ir.DataType.FLOAT
         values[template.outputs[0]] = node.outputs[0]
         nodes.append(node)
+    results = [values[output] for output in body.outputs]
     assert call.graph is not None
-    ir.convenience.replace_nodes_and_values(
-        call.graph, call, [call], nodes, call.outputs, nodes[-1].outputs
-    )
+    ir.convenience.replace_nodes_and_values(call.graph, call, [call], nodes, call.outputs, results)

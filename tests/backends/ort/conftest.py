@@ -32,7 +32,7 @@ def _runs_here(path):
 
 @pytest.fixture(params=[FORCED] if FORCED else list(filter(_runs_here, PATHS)))
 def kernel(request, monkeypatch):
-    """`kernel(model, exact=False, threads=1)` gives a function from feeds to the output."""
+    """`kernel(model, exact=False, threads=1)` gives a function from feeds to the first output."""
     monkeypatch.setenv("GOBOC_CPU_PATH", request.param)
     return _piped if RUN_NODE else _in_runtime
 
@@ -54,7 +54,8 @@ def _piped(model, exact=False, threads=1):
     constants = {each.name: onnx.numpy_helper.to_array(each) for each in model.graph.initializer}
     head = [node.op_type, int(exact), threads, len(node.attribute)]
     for attribute in node.attribute:
-        values = np.atleast_1d(onnx.helper.get_attribute_value(attribute)).tolist()
+        value = onnx.helper.get_attribute_value(attribute)
+        values = value.decode().split() if attribute.s else np.atleast_1d(value).tolist()
         head += [attribute.name, len(values), *values]
 
     def run(**feeds):
@@ -66,8 +67,8 @@ def _piped(model, exact=False, threads=1):
         if done.returncode:
             raise RuntimeError(done.stderr.decode())
         line, data = done.stdout.split(b"\n", 1)
-        kind, _, *shape, _ = map(int, line.split())
-        return np.frombuffer(data, onnx.helper.tensor_dtype_to_np_dtype(kind)).reshape(shape)
+        kind, _, *shape, size = map(int, line.split())
+        return np.frombuffer(data[:size], onnx.helper.tensor_dtype_to_np_dtype(kind)).reshape(shape)
 
     return run
 

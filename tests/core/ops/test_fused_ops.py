@@ -6,7 +6,7 @@ import pytest
 
 from goboc.core import ops
 from goboc.core.errors import ModelError
-from goboc.core.ops.inlining import inline_fused, is_fused
+from goboc.core.ops.inlining import FUSED, inline_fused
 from tests.fused import attention_case, feed_forward_case, linear_norm_case, normal
 from tests.graphs import require_opset
 
@@ -21,7 +21,7 @@ CASES = {
 
 def check_both_forms(case):
     inlined = inline_fused(ir.from_proto(case.model))
-    assert not any(map(is_fused, inlined.graph))
+    assert not any(node.op_type in FUSED for node in inlined.graph)
     assert not {"If", "EyeLike", "LeakyRelu"} & {node.op_type for node in inlined.graph}
     for model in (case.model, ir.to_proto(inlined)):
         onnx.checker.check_model(model, full_check=True)

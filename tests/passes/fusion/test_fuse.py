@@ -22,11 +22,10 @@ def _encoder(g, layers=2):
 
 
 @pytest.mark.parametrize("opset", [11, 13, 17, 18, 21])
-def test_a_layer_becomes_three_nodes_and_the_mask_is_made_once(opset):
+def test_a_layer_becomes_three_steps_of_one_node(opset):
     require_opset(opset)
     g = Layers(opset)
-    mask = {"Cast": 1, "Sub": 1, "Mul": 1, "Unsqueeze": 1}
-    assert g.compiled(_encoder(g)) == dict.fromkeys(LAYER, 2) | mask
+    assert g.compiled(_encoder(g)) == dict.fromkeys(LAYER, 2)
 
 
 def test_float16_is_not_fused():

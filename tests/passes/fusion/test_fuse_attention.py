@@ -3,8 +3,9 @@ import pytest
 from onnx import TensorProto
 
 import goboc
-from tests.graphs import run_kernel
+from tests.graphs import run_stock
 from tests.layers import BATCH, DEPTH, HEADS, LOWEST, TOKENS, WIDTH, Layers
+from tests.lossless import assert_runs_alike
 
 
 def eager(g):
@@ -227,7 +228,7 @@ def test_a_mask_spread_by_indexing_is_rebuilt_from_its_input():
     g = Layers()
     x = g.tokens()
     ops = g.compiled(g.attention(x, _gathered_mask(g, x, offset=0)))
-    assert ops == {"Cast": 1, "Where": 1, "Unsqueeze": 1, "GoboAttention": 1}
+    assert ops == {"GoboAttention": 1}
 
 
 def test_a_mask_that_indexing_moves_is_kept():
@@ -237,11 +238,11 @@ def test_a_mask_that_indexing_moves_is_kept():
     assert (ops["GoboAttention"], ops["Range"]) == (1, 2)
 
 
-def test_a_mask_that_proves_larger_than_the_scores_is_an_error():
+def test_a_padding_mask_that_proves_larger_than_the_scores_enlarges_them():
     g = Layers()
-    compiled = goboc.compile(g.finish(sizes_named_apart(g)), check=False).model
-    with pytest.raises(Exception, match="the mask does not broadcast"):
-        run_kernel(compiled, g.feeds | {"x": g.feeds["x"][:1]})
+    model = g.finish(sizes_named_apart(g))
+    feeds = g.feeds | {"x": g.feeds["x"][:1]}
+    assert_runs_alike(goboc.compile(model, check=False).model, feeds, run_stock(model, feeds))
 
 
 def test_a_bias_that_takes_its_size_from_the_keys_does_not_stop_fusion():

@@ -57,6 +57,7 @@ struct RegisteredOp : CustomOp {
 
 struct Kernel {
   const Api* api;
+  Team team;
   std::unique_ptr<Op> op;
 };
 
@@ -69,9 +70,12 @@ Status* ORT_CALL create_kernel(const CustomOp* op, const Api* api, const KernelI
   Status* failure = nullptr;
   Status* const other_failure = status_of(api, [&] {
     const RuntimeNode node(api, info);
-    const Settings settings{*choose_path().routines, static_cast<const RegisteredOp*>(op)->exact};
+    std::unique_ptr<Kernel> made(new Kernel{api, {}, {}});
+    const Settings settings{*choose_path().routines, static_cast<const RegisteredOp*>(op)->exact,
+                            made->team};
     try {
-      *kernel = new Kernel{api, signature_of(op).make(node, settings)};
+      made->op = signature_of(op).make(node, settings);
+      *kernel = made.release();
     } catch (const Error& error) {
       // A long name must not crowd out the cause.
       std::snprintf(load_error.message, sizeof load_error.message, "%s '%.400s': %s",
@@ -100,15 +104,21 @@ RegisteredOp describe(const Signature& signature, bool exact) {
     return int(type_of(signature_of(self).inputs[at]));
   };
   op.input_count = [](const CustomOp* self) { return std::strlen(signature_of(self).inputs); };
-  op.input_is_optional = [](const CustomOp* self, size_t at) {
-    return is_optional(signature_of(self).inputs[at]) ? kOptional : kRequired;
+  op.input_kind = [](const CustomOp* self, size_t at) {
+    const char letter = signature_of(self).inputs[at];
+    return letter == '*' ? kVariadic : is_optional(letter) ? kOptional : kRequired;
   };
   op.output_type = [](const CustomOp* self, size_t) { return int(signature_of(self).output); };
   op.output_count = [](const CustomOp*) { return size_t{1}; };
-  op.output_is_optional = [](const CustomOp*, size_t) { return kRequired; };
+  op.output_kind = [](const CustomOp* self, size_t) {
+    return *signature_of(self).inputs == '*' ? kVariadic : kRequired;
+  };
   op.input_memory_type = [](const CustomOp*, size_t) { return kDefaultMemory; };
-  for (auto& unused : op.variadic) unused = [](const CustomOp*) { return 0; };
-  op.first_version = op.last_version = [](const CustomOp*) { return 1; };
+  op.variadic_inputs_are_alike = [](const CustomOp*) { return 0; };
+  op.fewest_variadic_inputs = op.fewest_variadic_outputs =
+      op.variadic_outputs_are_alike = [](const CustomOp*) { return 1; };
+  op.first_version = [](const CustomOp* self) { return signature_of(self).since; };
+  op.last_version = [](const CustomOp*) { return kDomainVersion; };
   op.create_kernel = create_kernel;
   op.compute = compute;
   op.destroy_kernel = [](void* kernel) { delete static_cast<Kernel*>(kernel); };

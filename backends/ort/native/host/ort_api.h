@@ -17,7 +17,7 @@ namespace goboc::ort {
 
 constexpr uint32_t kApiVersion = 17;
 constexpr int kFail = 1, kInvalidArgument = 2, kInvalidGraph = 10;  // status codes
-constexpr int kRequired = 0, kOptional = 1, kDefaultMemory = 0;
+constexpr int kRequired = 0, kOptional = 1, kVariadic = 2, kDefaultMemory = 0;
 
 struct Status;  // null is success
 struct Options;
@@ -58,6 +58,8 @@ struct Entry {
   ENTRY(65, GetTensorTypeAndShape, Status*, const Value*, TypeAndShape**) \
   ENTRY(85, KernelInfoGetAttribute_float, Status*, const KernelInfo*, const char*, float*) \
   ENTRY(86, KernelInfoGetAttribute_int64, Status*, const KernelInfo*, const char*, int64_t*) \
+  ENTRY(87, KernelInfoGetAttribute_string, Status*, const KernelInfo*, const char*, char*, \
+        size_t*) \
   ENTRY(88, KernelContext_GetInputCount, Status*, const Context*, size_t*) \
   ENTRY(90, KernelContext_GetInput, Status*, const Context*, size_t, const Value**) \
   ENTRY(91, KernelContext_GetOutput, Status*, Context*, size_t, const int64_t*, size_t, Value**) \
@@ -92,10 +94,13 @@ struct CustomOp {
   size_t(ORT_CALL* output_count)(const CustomOp*);
   void* compute_v1;
   void(ORT_CALL* destroy_kernel)(void*);
-  int(ORT_CALL* input_is_optional)(const CustomOp*, size_t);
-  int(ORT_CALL* output_is_optional)(const CustomOp*, size_t);
+  int(ORT_CALL* input_kind)(const CustomOp*, size_t);
+  int(ORT_CALL* output_kind)(const CustomOp*, size_t);
   int(ORT_CALL* input_memory_type)(const CustomOp*, size_t);
-  int(ORT_CALL* variadic[4])(const CustomOp*);
+  int(ORT_CALL* fewest_variadic_inputs)(const CustomOp*);
+  int(ORT_CALL* variadic_inputs_are_alike)(const CustomOp*);
+  int(ORT_CALL* fewest_variadic_outputs)(const CustomOp*);
+  int(ORT_CALL* variadic_outputs_are_alike)(const CustomOp*);
   Status*(ORT_CALL* create_kernel)(const CustomOp*, const Api*, const KernelInfo*, void**);
   Status*(ORT_CALL* compute)(void*, Context*);
   void* infer_output_shape;

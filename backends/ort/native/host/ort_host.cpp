@@ -59,6 +59,14 @@ std::vector<int64_t> RuntimeNode::integers(const char* name) const {
   return values;
 }
 
+std::string RuntimeNode::text(const char* name) const {
+  size_t size = 0;
+  check(api_, KernelInfoGetAttribute_string(api_, info_, name, nullptr, &size));
+  std::string value(size, '\0');
+  check(api_, KernelInfoGetAttribute_string(api_, info_, name, value.data(), &size));
+  return value.c_str();
+}
+
 std::optional<Tensor> RuntimeNode::constant(int input) const {
   size_t count = 0;
   check(api_, KernelInfo_GetInputCount(api_, info_, &count));
@@ -78,11 +86,11 @@ Tensor RuntimeCall::input(int index) {
   return value ? view(api_, value) : Tensor{};
 }
 
-void* RuntimeCall::output(const Shape& shape) {
+void* RuntimeCall::output(const Shape& shape, int index) {
   Value* value = nullptr;
   void* data = nullptr;
-  check(api_, KernelContext_GetOutput(api_, context_, 0, shape.dims, shape.rank, &value));
-  require(value != nullptr, "the node has no output");
+  check(api_, KernelContext_GetOutput(api_, context_, index, shape.dims, shape.rank, &value));
+  require(value != nullptr, "the node lacks an output");
   check(api_, GetTensorMutableData(api_, value, &data));
   return data;
 }

@@ -19,6 +19,7 @@ class RuntimeNode final : public Node {
   int64_t integer(const char* name) const override;
   float real(const char* name) const override;
   std::vector<int64_t> integers(const char* name) const override;
+  std::string text(const char* name) const override;
   std::optional<Tensor> constant(int input) const override;
 
  private:
@@ -31,7 +32,7 @@ class RuntimeCall final : public Call {
   RuntimeCall(const Api* api, Context* context) : api_(api), context_(context) {}
 
   Tensor input(int index) override;
-  void* output(const Shape& shape) override;
+  void* output(const Shape& shape, int index) override;
   void parallel_for(void (*task)(void*, size_t), size_t count, void* argument) override;
 
  private:

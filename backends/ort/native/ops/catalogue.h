@@ -5,46 +5,58 @@
 
 namespace goboc {
 
-std::unique_ptr<Op> make_matmul(const Node& node, const Settings& settings);
-std::unique_ptr<Op> make_gather(const Node& node, const Settings& settings);
-std::unique_ptr<Op> make_attention(const Node& node, const Settings& settings);
-std::unique_ptr<Op> make_linear_norm(const Node& node, const Settings& settings);
-std::unique_ptr<Op> make_feed_forward(const Node& node, const Settings& settings);
-std::unique_ptr<Op> make_feed_forward_norm(const Node& node, const Settings& settings);
+constexpr int kDomainVersion = 2;
+
+using MakeOp = std::unique_ptr<Op>(const Node& node, const Settings& settings);
+MakeOp make_matmul, make_gather, make_attention, make_linear_norm, make_feed_forward,
+    make_feed_forward_norm, make_encoder, make_add, make_float_gather, make_layer_norm;
 
 struct Signature {
   const char* name;
-  // A letter an input: f float, h float16, w weight, i int32, l int64. A capital is optional.
+  // A letter an input: f float, h float16, w weight. By token: x float activations, i int32 and
+  // l int64 indices, m attention's mask. A capital is optional, and * is any number of inputs of
+  // any types, with any number of outputs.
   const char* inputs;
   Type output;
-  std::unique_ptr<Op> (*make)(const Node&, const Settings&);
+  MakeOp* make;
+  int since = 1;  // version of the domain
 };
 
 inline constexpr Signature kCatalogue[] = {
-    {"GoboMatMul", "fwF", Type::kFloat, make_matmul},
+    {"GoboMatMul", "xwF", Type::kFloat, make_matmul},
     {"GoboMatMul", "hwH", Type::kFloat16, make_matmul},
     {"GoboGather", "wl", Type::kFloat, make_gather},
     {"GoboGather", "wi", Type::kFloat, make_gather},
-    {"GoboAttention", "fwwwffff", Type::kFloat, make_attention},
-    {"GoboLinearNorm", "fwffff", Type::kFloat, make_linear_norm},
-    {"GoboFeedForward", "fwfwf", Type::kFloat, make_feed_forward},
-    {"GoboFeedForwardNorm", "fwfwfff", Type::kFloat, make_feed_forward_norm},
+    {"GoboAttention", "xwwwfffm", Type::kFloat, make_attention},
+    {"GoboLinearNorm", "xwfxff", Type::kFloat, make_linear_norm},
+    {"GoboFeedForward", "xwfwf", Type::kFloat, make_feed_forward},
+    {"GoboFeedForwardNorm", "xwfwfff", Type::kFloat, make_feed_forward_norm},
+    {"GoboEncoder", "*", Type::kFloat, make_encoder, 2},
 };
 
-constexpr bool is_optional(char letter) { return letter < 'a'; }
+// ONNX's own ops, as far as they can be steps of an encoder.
+inline constexpr Signature kStandardSteps[] = {
+    {"Add", "xx", Type::kFloat, make_add},
+    {"Gather", "fl", Type::kFloat, make_float_gather},
+    {"LayerNormalization", "xff", Type::kFloat, make_layer_norm},
+};
+
+constexpr bool is_optional(char letter) { return letter >= 'A' && letter <= 'Z'; }
 
 constexpr Type type_of(char letter) {
   switch (is_optional(letter) ? letter - 'A' + 'a' : letter) {
-    case 'f':
-      return Type::kFloat;
     case 'h':
       return Type::kFloat16;
     case 'i':
       return Type::kInt32;
     case 'l':
       return Type::kInt64;
-    default:
+    case 'w':
       return Type::kUint8;
+    case '*':
+      return Type::kAbsent;
+    default:
+      return Type::kFloat;
   }
 }
 

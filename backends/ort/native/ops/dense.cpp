@@ -1,4 +1,7 @@
-// The ops that are a `Chain`: GoboMatMul, GoboLinearNorm and the two feed-forward ops.
+// The ops that work on each row alone. GoboMatMul, GoboLinearNorm and the two feed-forward ops are
+// each a `Chain`.
+#include <functional>
+
 #include "chain.h"
 #include "error.h"
 #include "operands.h"
@@ -35,6 +38,7 @@ class MatMul : public Op {
  public:
   MatMul(const Node& node, const Settings& settings)
       : path_(settings.path),
+        team_(settings.team),
         transposed_(is_transposed(node)),
         weight_(node, 1, settings, !transposed_),
         bias_(node, 2) {}
@@ -47,16 +51,20 @@ class MatMul : public Op {
 
  private:
   const CpuPath& path_;
+  const Team& team_;
   bool transposed_;
   WeightOperand weight_;
   Operand bias_;
-  Team team_;
 };
 
 class LinearNorm : public Op {
  public:
   LinearNorm(const Node& node, const Settings& settings)
-      : path_(settings.path), weight_(node, 1, settings), bias_(node, 2), norm_(node, 4) {}
+      : path_(settings.path),
+        team_(settings.team),
+        weight_(node, 1, settings),
+        bias_(node, 2),
+        norm_(node, 4) {}
 
   void run(Call& call) const override {
     const auto weight = weight_.get(call);
@@ -68,16 +76,17 @@ class LinearNorm : public Op {
 
  private:
   const CpuPath& path_;
+  const Team& team_;
   WeightOperand weight_;
   Operand bias_;
   NormOperands norm_;
-  Team team_;
 };
 
 class FeedForward : public Op {
  public:
   FeedForward(const Node& node, const Settings& settings, std::optional<NormOperands> norm)
       : path_(settings.path),
+        team_(settings.team),
         first_weight_(node, 1, settings),
         last_weight_(node, 3, settings),
         first_bias_(node, 2),
@@ -95,13 +104,77 @@ class FeedForward : public Op {
 
  private:
   const CpuPath& path_;
+  const Team& team_;
   WeightOperand first_weight_, last_weight_;
   Operand first_bias_, last_bias_;
   std::optional<NormOperands> norm_;
-  Team team_;
+};
+
+// Calls `visit(row)` for each row of the matrix `x`.
+template <class Visit>
+void for_each_row(Call& call, const Team& team, const Tensor& x, Visit visit) {
+  constexpr Size kUnitRows = 8;
+  const Size rows = x.shape.product(x.shape.rank - 1);
+  const auto visit_unit = [&](Size unit) {
+    for (Size row = unit * kUnitRows; row < std::min(rows, (unit + 1) * kUnitRows); ++row) {
+      visit(row);
+    }
+  };
+  team.run(call, {{count_of(rows, kUnitRows), 0.15 * x.size(), 1, visit_unit}});
+}
+
+// As a step of an encoder, which gives both inputs the same rows.
+class Add : public Op {
+ public:
+  explicit Add(const Settings& settings) : team_(settings.team) {}
+
+  void run(Call& call) const override {
+    const Tensor a = call.input(0), b = call.input(1);
+    const Size width = a.shape.last();
+    require(b.shape.last() == width, "the two terms of a sum differ in width");
+    float* y = static_cast<float*>(call.output(a.shape));
+    for_each_row(call, team_, a, [&](Size row) {
+      const Size at = row * width;
+      std::transform(a.floats() + at, a.floats() + at + width, b.floats() + at, y + at,
+                     std::plus<float>());
+    });
+  }
+
+ private:
+  const Team& team_;
+};
+
+class Normalize : public Op {
+ public:
+  Normalize(const Node& node, const Settings& settings)
+      : path_(settings.path), team_(settings.team), norm_(node, 1) {}
+
+  void run(Call& call) const override {
+    const Tensor x = call.input(0);
+    const Size width = x.shape.last();
+    const LayerNorm norm = norm_.get(call, width);
+    float* y = static_cast<float*>(call.output(x.shape));
+    for_each_row(call, team_, x, [&](Size row) {
+      std::fill_n(y + row * width, width, 0.0f);
+      path_.normalize(y + row * width, x.floats() + row * width, width, norm);
+    });
+  }
+
+ private:
+  const CpuPath& path_;
+  const Team& team_;
+  NormOperands norm_;
 };
 
 }  // namespace
+
+std::unique_ptr<Op> make_add(const Node&, const Settings& settings) {
+  return std::make_unique<Add>(settings);
+}
+
+std::unique_ptr<Op> make_layer_norm(const Node& node, const Settings& settings) {
+  return std::make_unique<Normalize>(node, settings);
+}
 
 std::unique_ptr<Op> make_matmul(const Node& node, const Settings& settings) {
   return std::make_unique<MatMul>(node, settings);

@@ -1,4 +1,4 @@
-// GoboGather: rows or columns of a weight, decoded exactly.
+// GoboGather: rows or columns of a weight, decoded exactly. Also rows of a float table.
 #include <algorithm>
 
 #include "error.h"
@@ -17,27 +17,25 @@ class Indices {
  public:
   Indices(const Tensor& tensor, Size extent) : tensor_(tensor), extent_(extent) {
     for (Size at = 0, size = tensor.size(); at < size; ++at) {
-      if (given(at) >= -extent && given(at) < extent) continue;
-      throw Error("index " + std::to_string(given(at)) + " is out of range for a table of " +
-                  std::to_string(extent) + " entries");
+      if (tensor_.index(at) >= -extent && tensor_.index(at) < extent) continue;
+      throw Error("index " + std::to_string(tensor_.index(at)) +
+                  " is out of range for a table of " + std::to_string(extent) + " entries");
     }
   }
 
-  Size operator[](Size at) const { return Size(given(at) < 0 ? given(at) + extent_ : given(at)); }
-
- private:
-  int64_t given(Size at) const {
-    return tensor_.type == Type::kInt32 ? static_cast<const int32_t*>(tensor_.data)[at]
-                                        : static_cast<const int64_t*>(tensor_.data)[at];
+  Size operator[](Size at) const {
+    return Size(tensor_.index(at) < 0 ? tensor_.index(at) + extent_ : tensor_.index(at));
   }
 
+ private:
   const Tensor& tensor_;
   Size extent_;
 };
 
 class Gather : public Op {
  public:
-  Gather(const Node& node, const Settings& settings) : weight_(node, 0, settings, false) {
+  Gather(const Node& node, const Settings& settings)
+      : team_(settings.team), weight_(node, 0, settings, false) {
     const int64_t axis = node.integer("axis");
     require(axis >= -2 && axis < 2, "axis must be 0 or 1");
     picks_columns_ = axis % 2 != 0;
@@ -73,12 +71,36 @@ class Gather : public Op {
     return shape;
   }
 
+  const Team& team_;
   WeightOperand weight_;
   bool picks_columns_;
-  Team team_;
+};
+
+// As a step of an encoder, whose indices are [1, tokens].
+class FloatGather : public Op {
+ public:
+  explicit FloatGather(const Node& node) : table_(node, 0) {}
+
+  void run(Call& call) const override {
+    const Tensor table = table_.get(call), tensor = call.input(1);
+    require(table.shape.rank == 2, "a table must be a matrix");
+    const Indices indices(tensor, Size(table.shape.dims[0]));
+    const Size rows = tensor.size(), width = table.shape.last();
+    float* y = static_cast<float*>(call.output({3, {1, rows, width}}));
+    for (Size row = 0; row < rows; ++row) {
+      std::copy_n(table.floats() + indices[row] * width, width, y + row * width);
+    }
+  }
+
+ private:
+  Operand table_;
 };
 
 }  // namespace
+
+std::unique_ptr<Op> make_float_gather(const Node& node, const Settings&) {
+  return std::make_unique<FloatGather>(node);
+}
 
 std::unique_ptr<Op> make_gather(const Node& node, const Settings& settings) {
   return std::make_unique<Gather>(node, settings);

@@ -83,13 +83,13 @@ FIELD(OrtCustomOp, GetOutputType, CustomOp, output_type);
 FIELD(OrtCustomOp, GetOutputTypeCount, CustomOp, output_count);
 PLACE(OrtCustomOp, KernelCompute, CustomOp, compute_v1);
 FIELD(OrtCustomOp, KernelDestroy, CustomOp, destroy_kernel);
-FIELD(OrtCustomOp, GetInputCharacteristic, CustomOp, input_is_optional);
-FIELD(OrtCustomOp, GetOutputCharacteristic, CustomOp, output_is_optional);
+FIELD(OrtCustomOp, GetInputCharacteristic, CustomOp, input_kind);
+FIELD(OrtCustomOp, GetOutputCharacteristic, CustomOp, output_kind);
 FIELD(OrtCustomOp, GetInputMemoryType, CustomOp, input_memory_type);
-FIELD(OrtCustomOp, GetVariadicInputMinArity, CustomOp, variadic[0]);
-FIELD(OrtCustomOp, GetVariadicInputHomogeneity, CustomOp, variadic[1]);
-FIELD(OrtCustomOp, GetVariadicOutputMinArity, CustomOp, variadic[2]);
-FIELD(OrtCustomOp, GetVariadicOutputHomogeneity, CustomOp, variadic[3]);
+FIELD(OrtCustomOp, GetVariadicInputMinArity, CustomOp, fewest_variadic_inputs);
+FIELD(OrtCustomOp, GetVariadicInputHomogeneity, CustomOp, variadic_inputs_are_alike);
+FIELD(OrtCustomOp, GetVariadicOutputMinArity, CustomOp, fewest_variadic_outputs);
+FIELD(OrtCustomOp, GetVariadicOutputHomogeneity, CustomOp, variadic_outputs_are_alike);
 FIELD(OrtCustomOp, CreateKernelV2, CustomOp, create_kernel);
 FIELD(OrtCustomOp, KernelComputeV2, CustomOp, compute);
 PLACE(OrtCustomOp, InferOutputShapeFn, CustomOp, infer_output_shape);
@@ -102,7 +102,7 @@ static_assert(kPassedAlike<RegisterCustomOpsFn, Function<Status*, Options*, cons
 static_assert(kFail == ORT_FAIL && kInvalidArgument == ORT_INVALID_ARGUMENT &&
               kInvalidGraph == ORT_INVALID_GRAPH);
 static_assert(kRequired == INPUT_OUTPUT_REQUIRED && kOptional == INPUT_OUTPUT_OPTIONAL &&
-              kDefaultMemory == OrtMemTypeDefault);
+              kVariadic == INPUT_OUTPUT_VARIADIC && kDefaultMemory == OrtMemTypeDefault);
 
 #define ELEMENT(theirs, ours) \
   static_assert(int(Type::ours) == ONNX_TENSOR_ELEMENT_DATA_TYPE_##theirs)
@@ -111,6 +111,7 @@ ELEMENT(FLOAT, kFloat);
 ELEMENT(UINT8, kUint8);
 ELEMENT(INT32, kInt32);
 ELEMENT(INT64, kInt64);
+ELEMENT(BOOL, kBool);
 ELEMENT(FLOAT16, kFloat16);
 
 }  // namespace
