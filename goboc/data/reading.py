@@ -10,19 +10,28 @@ import numpy as np
 import onnx_ir as ir
 
 from goboc.core.errors import DataError
-from goboc.core.examples import Examples, count_tokens
+from goboc.core.examples import Examples, Feeds, count_tokens
 from goboc.core.generated_inputs import generate_inputs, required_inputs
 from goboc.core.io.npz import is_npz, read_npz
 from goboc.data.arrays import from_arrays
 from goboc.data.columns import TextColumn, parse_text_column
-from goboc.data.texts import Text, from_records, read_texts
-from goboc.data.tokens import TokenizerSource, tokenize
+from goboc.data.texts import Found, Text, from_records, read_texts
+from goboc.data.tokens import TokenizerSource, encode, tokenize
 
 Arrays = Mapping[str, np.ndarray]
 # A file; arrays by input name, or several batches of them; texts, or pairs of texts.
 ExampleSource = str | os.PathLike[str] | Arrays | Iterable[Arrays] | Iterable[Text]
+TextSource = str | os.PathLike[str] | Iterable[Text]
 
-__all__ = ["ExampleSource", "TextColumn", "TokenizerSource", "generate_examples", "read_examples"]
+__all__ = [
+    "ExampleSource",
+    "TextColumn",
+    "TextSource",
+    "TokenizerSource",
+    "generate_examples",
+    "read_examples",
+    "read_text_rows",
+]
 
 _GENERATED_EXAMPLES = 32
 _GENERATED_TOKENS = 1024
@@ -54,6 +63,28 @@ def read_examples(
     if all(map(_is_text, items)):
         return replace(tokenize(items, model, tokenizer, beside), note="")
     raise DataError("examples must be all texts, pairs of texts, or dicts of arrays by input name")
+
+
+def read_text_rows(
+    source: TextSource,
+    model: ir.Model,
+    tokenizer: TokenizerSource | None = None,
+    beside: Sequence[Path] = (),
+    encoding: str | None = None,
+    text_column: TextColumn | None = None,
+) -> tuple[list[Feeds], str]:
+    """Each text's vectors of tokens, in the order given, and a note on what was read."""
+    columns = parse_text_column(text_column)
+    if isinstance(source, str | os.PathLike):
+        found = read_texts(Path(source), encoding, columns)
+    elif all(map(_is_text, items := _items(source))):
+        found = Found(items, f"Read {len(items):,} text{'s' * (len(items) != 1)}.")
+    elif all(isinstance(item, Mapping) for item in items) and columns:
+        found = from_records([dict(item) for item in items], columns)
+    else:
+        raise DataError("texts must be all strings, or all pairs of strings")
+    rows, note = encode(found.texts, model, tokenizer, beside)
+    return rows, f"{found.note} {note}".strip()
 
 
 def generate_examples(model: ir.Model) -> Examples:

@@ -10,7 +10,7 @@ import numpy as np
 import onnx_ir as ir
 
 from goboc.core.errors import DataError, option
-from goboc.core.examples import Examples
+from goboc.core.examples import Examples, Feeds, count_positions
 from goboc.core.generated_inputs import required_inputs
 from goboc.core.io.configs import find_file, folders_of
 from goboc.core.io.text_files import read_text
@@ -44,6 +44,22 @@ def tokenize(
     texts: Sequence[Text], model: ir.Model, source: TokenizerSource | None, beside: Sequence[Path]
 ) -> Examples:
     """Their `note` tells of any texts that were left out or cut."""
+    rows, note = encode(texts, model, source, beside)
+    # Each batch is of texts that have the same length.
+    batches: dict[int, list[Feeds]] = {}
+    for row in rows:
+        batches.setdefault(count_positions(row), []).append(row)
+    arrays = [
+        {name: np.array([row[name] for row in batch]) for name in batch[0]}
+        for batch in batches.values()
+    ]
+    return replace(from_arrays(arrays, required_inputs(model)), note=note)
+
+
+def encode(
+    texts: Sequence[Text], model: ir.Model, source: TokenizerSource | None, beside: Sequence[Path]
+) -> tuple[list[Feeds], str]:
+    """A vector for each input, of each text that has tokens, in order; and a note as above."""
     inputs, notes = required_inputs(model), []
     fields = {str(value.name): _field(value) for value in inputs}
     tokenizer, folders = load_tokenizer(source, beside), folders_of(beside)
@@ -53,19 +69,13 @@ def tokenize(
     if len(texts) > MAX_TEXTS:
         texts = [texts[index * len(texts) // MAX_TEXTS] for index in range(MAX_TEXTS)]
         notes.append(f"An even sample of {MAX_TEXTS:,} was taken.")
-    # Each batch is of texts that have the same length.
-    batches: dict[int, list[Encoding]] = {}
-    cut = 0
+    rows, cut = [], 0
     for encoding in filter(len, (tokenizer.encode(*_parts(text, length)) for text in texts)):
-        batches.setdefault(len(encoding), []).append(encoding)
+        rows.append({name: np.array(_values(encoding, field)) for name, field in fields.items()})
         cut += bool(encoding.overflowing)
     if cut:
         notes.append(f"{cut:,} {'were' if cut > 1 else 'was'} cut to {length} tokens.")
-    arrays = [
-        {name: np.array([_values(one, field) for one in batch]) for name, field in fields.items()}
-        for batch in batches.values()
-    ]
-    return replace(from_arrays(arrays, inputs), note=" ".join(notes))
+    return rows, " ".join(notes)
 
 
 def takes_text(inputs: list[ir.Value]) -> bool:

@@ -1,16 +1,23 @@
+import os
 import re
 
 import numpy as np
 import onnx
 import psutil
 import pytest
+from tokenizers import Tokenizer
+from tokenizers.models import WordLevel
+from tokenizers.pre_tokenizers import Whitespace
 
 import goboc
 from goboc.backends.ort import cpu_path
+from goboc.tools.bench.inputs import batched
 from goboc.tools.bench.result import summarize
+from tests.engines import Recorder
 from tests.graphs import Graph, encoder, encoder_inputs
 
 QUICK = "--seconds", 0.003, "--loads", 1, "--threads", 1
+_BRIEFLY = {"seconds": 0.003, "loads": 1}
 
 
 @pytest.fixture(scope="module")
@@ -98,6 +105,9 @@ def test_memory_is_each_sessions_own_and_fixed_shapes_run_once(models, tmp_path)
         (["--shape", "input_ids=1x4x2"], 2, "the shape [1, 4, 2], but the model takes"),
         (["--inputs", "a.npz", "--batch", 2], 2, "--inputs sets every size"),
         (["--inputs", "a.txt"], 5, "not an .npz file"),
+        (["--texts", "a.txt", "--seq-len", 3], 2, "--texts sets the inputs; leave out --seq-len"),
+        (["--tokenizer", "a.json"], 2, "--tokenizer is for text; add --texts"),
+        (["--texts", "a.txt"], 5, "a.txt"),
         (["--seq-len", 200], 5, "gobo.onnx cannot run the input 1 x 200"),
     ],
 )
@@ -116,3 +126,58 @@ def test_a_float_model_has_no_exact_mode(run_goboc, models):
 def test_a_path_that_the_cpu_lacks_is_named(models):
     with pytest.raises(goboc.OptionError, match="choose from"):
         goboc.bench(goboc.Contender(models[0], cpu_path="mmx"))
+
+
+WORDS = [f"w{number}" for number in range(20)]
+TEXTS = [" ".join(WORDS[:count]) for count in (2, 10, 4, 8, 6)]
+
+
+@pytest.fixture(scope="module")
+def tokenizer(models):
+    made = Tokenizer(WordLevel({word: at for at, word in enumerate(["?", *WORDS])}, "?"))
+    made.pre_tokenizer = Whitespace()
+    made.save(str(models[0].with_name("tokenizer.json")))
+    return made
+
+
+def test_texts_run_as_they_arrive_and_sorted(run_goboc, models, tokenizer, tmp_path):
+    (texts := tmp_path / "texts.txt").write_text("\n".join(TEXTS))
+    arguments = "bench", models[0], "--texts", texts, "--batch", 2, *QUICK
+    result = run_goboc(*arguments, "--json").json()
+    timings = result["models"][0]["timings"]
+    assert [timing["input"] for timing in timings] == ["as they arrive", "sorted"]
+    assert all(t["texts_per_second"] == pytest.approx(5 / t["seconds"]) for t in timings)
+    # 30 tokens, in batches of 20 + 16 + 6 positions, and of 8 + 16 + 10.
+    assert "Padding is 29% as they arrive and 12% sorted." in result["notes"][0]
+    assert "Texts a second" in run_goboc(*arguments).stdout
+
+
+def test_many_texts_give_an_even_sample_of_whole_batches():
+    rows = [{"input_ids": np.full(64, number)} for number in range(6400)]
+    workloads, _ = batched(rows, 16)
+    firsts = [feeds["input_ids"][:, 0] for feeds in workloads["as they arrive"].batches]
+    assert np.concatenate(firsts).tolist() == list(range(0, 6400, 100))
+    assert list(batched(rows, 1)[0]) == ["as they arrive"]
+
+
+def test_an_engine_gets_the_same_batches_in_a_process_of_its_own(models, tokenizer, tmp_path):
+    (log := tmp_path / "log").touch()
+    other = goboc.Contender(log, engine=Recorder)
+    result = goboc.bench(models[0], other, texts=TEXTS[:3], batch=2, threads=1, **_BRIEFLY)
+    assert (result.models[1].runtime, result.models[1].cpu_path) == ("engine", None)
+    assert len(result.models[1].timings[0].round_seconds) == 3
+    process, *lengths = log.read_text().splitlines()
+    assert int(process) != os.getpid()
+    assert lengths == ["[2, 10]", "[4]", "[2, 4]", "[10]"]
+
+
+@pytest.mark.parametrize(
+    ("engine", "error", "message"),
+    [
+        (lambda path, threads: None, goboc.OptionError, "does not pickle"),
+        (divmod, goboc.ModelError, "its engine cannot load it: unsupported operand"),
+    ],
+)
+def test_an_engine_that_fails_is_named(models, engine, error, message):
+    with pytest.raises(error, match=message):
+        goboc.bench(goboc.Contender(models[0], engine=engine), inputs=encoder_inputs(), **_BRIEFLY)

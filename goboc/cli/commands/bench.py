@@ -24,6 +24,13 @@ Inputs = Annotated[
     Path | None,
     typer.Option(metavar="FILE.npz", help="Time these arrays, keyed by input name, as one input."),
 ]
+Texts = Annotated[
+    Path | None,
+    typer.Option(
+        metavar="FILE",
+        help="Time a sample of these texts, in batches as they arrive and sorted by length.",
+    ),
+]
 Threads = Annotated[
     int | None, typer.Option(metavar="N", help="Threads of each session.  [default: one a core]")
 ]
@@ -41,6 +48,10 @@ def command(
     batch: flags.Batch = 1,
     shapes: flags.Shapes = None,
     inputs: Inputs = None,
+    texts: Texts = None,
+    tokenizer: flags.Tokenizer = None,
+    encoding: flags.Encoding = None,
+    text_column: flags.TextColumn = None,
     threads: Threads = None,
     exact: Exact = False,
     stock: Stock = False,
@@ -52,10 +63,11 @@ def command(
 
     Example:
       goboc bench model.gobo.onnx --against model.onnx model.int8.onnx
+      goboc bench model.gobo.onnx --texts sentences.txt --batch 32
     """
     if more and not against:
         raise OptionError(f"bench takes one model; to compare it, write --against {more[0]}")
-    if inputs and (seq_len or shapes or batch != 1):
+    if inputs and not texts and (seq_len or shapes or batch != 1):
         raise OptionError("--inputs sets every size; leave out --seq-len, --batch and --shape")
     modes: dict[Runtime, bool] = {"exact": exact, "stock": stock}
     again = [goboc.Contender(model, runtime) for runtime, wanted in modes.items() if wanted]
@@ -67,6 +79,10 @@ def command(
             batch=batch,
             shapes=flags.shapes(shapes),
             inputs=inputs,
+            texts=texts,
+            tokenizer=tokenizer,
+            encoding=encoding,
+            text_column=text_column,
             threads=threads,
             seconds=seconds,
             loads=loads,
@@ -87,8 +103,11 @@ def _print(result: "BenchResult") -> None:
         align="rllrrrr",
     )
     console.print_line()
+    headers: tuple[str, ...]
     headers = "Input", "Model", "Median", "Middle half", "Runs", "Speedup of model 1", "By round"
     columns = None if len(result.models) > 1 else 5
+    if result.models[0].timings[0].texts_per_second is not None:
+        headers = *headers[:2], "Texts a second", *headers[3:]
     console.print_table(
         headers[:columns],
         (
@@ -97,6 +116,8 @@ def _print(result: "BenchResult") -> None:
             for number, timing in enumerate(timings, 1)
         ),
     )
+    for note in result.notes:
+        console.print_line(f"\n{note}")
 
 
 def _model_row(number: int, model: "Measured") -> tuple[object, ...]:
@@ -113,11 +134,15 @@ def _model_row(number: int, model: "Measured") -> tuple[object, ...]:
 
 
 def _timing_row(number: int, timing: "Timing") -> tuple[object, ...]:
-    low, high = (quartile / timing.seconds - 1 for quartile in timing.quartiles)
+    shares = [quartile / timing.seconds for quartile in timing.quartiles]
+    median = display.quantity(timing.seconds, "s")
+    if (rate := timing.texts_per_second) is not None:
+        median, shares = f"{rate:,.{0 if rate >= 100 else 1}f}", [1 / share for share in shares]
+    low, high = sorted(share - 1 for share in shares)
     return (
         timing.input if number == 1 else "",
         number,
-        display.quantity(timing.seconds, "s"),
+        median,
         f"{low:+.0%} to {high:+.0%}",
         timing.runs,
         f"{timing.speedup:.2f}" if number > 1 else "",

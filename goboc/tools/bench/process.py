@@ -23,6 +23,8 @@ def worker(contender: Contender) -> Iterator[Worker]:
     environment["OPENBLAS_NUM_THREADS"] = "1"
     if contender.cpu_path:
         environment["GOBOC_CPU_PATH"] = contender.cpu_path
+    if contender.engine:  # It is found where this process found it.
+        environment["PYTHONPATH"] = os.pathsep.join(map(os.path.abspath, sys.path))
     command = [sys.executable, "-P", "-m", "goboc.tools.bench.worker"]
     process = subprocess.Popen(
         command, stdin=subprocess.PIPE, stdout=subprocess.PIPE, env=environment
@@ -32,7 +34,7 @@ def worker(contender: Contender) -> Iterator[Worker]:
 
     def call(method: str, *arguments: object) -> Any:
         try:
-            pickle.dump((method, arguments), requests)
+            pickle.dump((method, pickle.dumps(arguments)), requests)
             requests.flush()
             reply = pickle.load(replies)
         except (EOFError, BrokenPipeError, pickle.UnpicklingError) as error:

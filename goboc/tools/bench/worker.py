@@ -9,17 +9,18 @@ import pickle
 import signal
 import sys
 import time
-from contextlib import AbstractContextManager, suppress
+from collections.abc import Callable, Iterator
+from contextlib import AbstractContextManager, contextmanager, suppress
 from pathlib import Path
+from typing import Any
 
-import numpy as np
 import onnxruntime
 import psutil
 
 from goboc.backends import ort
 from goboc.core import sessions
-from goboc.core.errors import GobocError, ModelError
-from goboc.core.examples import count_positions
+from goboc.core.errors import DataError, GobocError, ModelError, first_line
+from goboc.core.examples import Feeds, count_positions
 
 _REST_STEP_SECONDS, _MAX_REST_STEPS = 0.01, 100
 # A run this long is not helped by what the one before left in the caches.
@@ -28,32 +29,45 @@ _LONG_RUN_SECONDS = 0.2
 
 class Server:
     def __init__(self) -> None:
-        self._baseline = psutil.Process().memory_info().rss
-        self._feeds: dict[str, np.ndarray] = {}
+        self._baseline = 0
+        self._engine: Any = None
+        self._runs: list[Callable[[], object]] = []
+        self._batches: list[Feeds] = []
         self._is_long = False
 
-    def load(self, path: str, runtime: str, threads: int) -> tuple[float, int, str | None]:
+    def load(
+        self, path: str, runtime: str, threads: int, engine: Callable[[str, int], Any] | None
+    ) -> tuple[float, int, str | None]:
         """The seconds it took, the most bytes it added meanwhile, and the kernel's CPU path."""
         options = sessions.quiet_options(threads=threads)
+        self._baseline = psutil.Process().memory_info().rss  # With any engine's library.
         start = time.perf_counter()
-        if runtime == "stock":
+        if engine:
+            with _reported(ModelError, "its engine cannot load it"):
+                self._engine = engine(path, threads)
+        elif runtime == "stock":
             self._session = _stock_session(path, options)
         else:
             self._session = ort.session(path, options, exact=runtime == "exact")
         seconds = time.perf_counter() - start
         _rest()
-        return (
-            seconds,
-            _peak_bytes() - self._baseline,
-            None if runtime == "stock" else ort.cpu_path(),
-        )
+        cpu_path = ort.cpu_path() if runtime in ("kernel", "exact") else None
+        return seconds, _peak_bytes() - self._baseline, cpu_path
 
-    def feed(self, feeds: dict[str, np.ndarray]) -> None:
-        """Take the inputs for later runs, and let the runtime plan its memory for them."""
-        self._feeds = feeds
+    def feed(self, batches: list[Feeds]) -> float:
+        """Take the inputs for later runs, and run them, so that the runtime plans its memory.
+
+        Returns the seconds that took.
+        """
+        self._batches = batches
+        if self._engine is not None:
+            with _reported(DataError, "its engine refuses the arrays"):
+                self._runs = [self._engine.bind(feeds) for feeds in batches]
         with self._time_limit() as options:
-            self._is_long = self._run(options) > _LONG_RUN_SECONDS
+            seconds = self._run(options)
+        self._is_long = seconds > _LONG_RUN_SECONDS
         _rest()
+        return seconds
 
     def time(self, seconds: float) -> list[float]:
         """The time of each run in a turn of about `seconds`."""
@@ -74,12 +88,25 @@ class Server:
     def _time_limit(
         self, runs: int = 1, seconds: float = 0.0
     ) -> AbstractContextManager[onnxruntime.RunOptions]:
-        return sessions.time_limit(runs * count_positions(self._feeds), seconds)
+        return sessions.time_limit(runs * sum(map(count_positions, self._batches)), seconds)
 
     def _run(self, options: onnxruntime.RunOptions) -> float:
         start = time.perf_counter()
-        self._session.run(None, self._feeds, options)
+        if self._engine is None:
+            for feeds in self._batches:
+                self._session.run(None, feeds, options)
+        for run in self._runs:
+            run()
         return time.perf_counter() - start
+
+
+@contextmanager
+def _reported(kind: type[GobocError], what: str) -> Iterator[None]:
+    """An engine is the caller's code, and may raise anything."""
+    try:
+        yield
+    except Exception as error:
+        raise kind(f"{what}: {first_line(error)}") from error
 
 
 def _stock_session(path: str, options: onnxruntime.SessionOptions) -> onnxruntime.InferenceSession:
@@ -115,8 +142,10 @@ def main() -> None:
     server = Server()
     with suppress(EOFError, BrokenPipeError), replies:
         while True:
-            method, arguments = pickle.load(sys.stdin.buffer)
+            method, pickled = pickle.load(sys.stdin.buffer)
             try:
+                with _reported(ModelError, "its engine must be in a module that can be imported"):
+                    arguments = pickle.loads(pickled)
                 reply = getattr(server, method)(*arguments)
             except GobocError as error:
                 reply = error
