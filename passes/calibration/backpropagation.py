@@ -32,7 +32,9 @@ class Backpropagation:
     def __init__(self, model: ir.Model) -> None:
         self._opset = model.opset_imports[""]
         self._nodes, self._moving = _between_weights_and_outputs(model.graph)
-        self._outputs = [value for value in model.graph.outputs if value in self._moving]
+        outputs = [value for value in model.graph.outputs if value in self._moving]
+        # A decoder's cache matters through the other outputs, which it would outnumber.
+        self._outputs = [y for y in outputs if not str(y.name).startswith("present")] or outputs
         self._matrices: dict[str, np.ndarray] = {}
         read = dict.fromkeys([*self._outputs, *(v for n in self._nodes for v in self._reads(n))])
         inputs = (value for node in self._nodes for value in node.inputs if value in self._moving)
