@@ -21,7 +21,7 @@ from goboc.data.token_ids import generated_tokens, token_input
 from goboc.passes.weights.weight import Weight
 
 # Calibration's time grows with tokens times weights, so larger models get fewer stand-ins.
-_TOKEN_WEIGHTS, _TOKEN_RANGE = 4e11, (4_500, 8_000)
+_TOKEN_WEIGHTS, _TOKEN_RANGE = 3.4e11, (4_000, 8_000)
 _MIN_POSITIONS = 32
 
 

@@ -84,6 +84,7 @@ def brief_options(*, threads: int = 0) -> "SessionOptions":
     options.add_session_config_entry("session.intra_op.allow_spinning", "0")
     # An arena would stay alive, at its largest, for as long as any output does.
     options.enable_cpu_mem_arena = False
+    options.enable_mem_pattern = False
     return options
 
 

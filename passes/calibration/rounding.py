@@ -150,9 +150,13 @@ def _fit_grid(weights: np.ndarray, metric: Metric, capacity: Capacity) -> Grid:
     prices = metric.inputs.costs[row] * metric.output_costs[column]
     values = weights[metric.inputs.order[row], metric.output_order[column]].astype(np.float32)
     first = Sample(values, prices, share).fit(capacity.bits)
-    for span, targets, _ in _round(weights, metric, first, weights.size):
+    # One block of outputs shows how far feedback moves the weights of each row.
+    pilot, given = replace(metric, outputs=metric.outputs[:1]), weights[:, :OUTPUT_BLOCK]
+    twin = column % given.shape[1]
+    before = given[metric.inputs.order[row], pilot.output_order[twin]]
+    for span, targets, _ in _round(given, pilot, first, given.size):
         within = slice(*row.searchsorted([span.start, span.stop]))
-        values[within] = targets[row[within] - span.start, column[within]]
+        values[within] += targets[row[within] - span.start, twin[within]] - before[within]
     sample = Sample(values, prices, share)
     grid = sample.fit(capacity.bits)
     if capacity.on_levels:

@@ -14,7 +14,7 @@ import onnx_ir as ir
 from threadpoolctl import threadpool_limits
 
 from goboc.core import ops
-from goboc.core.examples import Feeds, count_tokens, real_positions
+from goboc.core.examples import Feeds, count_positions, count_tokens, real_positions
 from goboc.core.progress import Progress, silent
 from goboc.core.sessions import usable_cores
 from goboc.passes.calibration.backpropagation import Backpropagation
@@ -203,12 +203,14 @@ def _layers(
     passes, tokens = Backpropagation(model), np.cumsum([count_tokens(feeds) for feeds in batches])
     energies: dict[ir.Value, float] = defaultdict(float)
     with ThreadPoolExecutor(1) as forward:
-        coming = forward.submit(passes.run, batches[0])
+        coming: Future[dict[ir.Value, np.ndarray]] | None = None
         for at, feeds in enumerate(batches):
             progress("running the examples", int(tokens[at]), int(tokens[-1]))
-            tape, gradients = coming.result(), {}
-            if at + 1 < len(batches):
-                coming = forward.submit(passes.run, batches[at + 1])
+            tape, gradients = coming.result() if coming else passes.run(feeds), {}
+            # Two long batches at once would take too much memory.
+            pair = batches[at : at + 2]
+            overlaps = len(pair) == 2 and sum(map(count_positions, pair)) <= 2 * BATCH_TOKENS
+            coming = forward.submit(passes.run, pair[1]) if overlaps else None
             for output, signs, energy in passes.signs(feeds, tape, seed=at):
                 energies[output] += energy
                 expected = energies[output] * tokens[-1] / tokens[at]
