@@ -5,6 +5,7 @@ from collections.abc import Sequence
 from pathlib import Path
 
 import numpy as np
+import onnx
 import onnxruntime
 from rich import box
 from rich.console import Console
@@ -25,18 +26,21 @@ MACHINE = "gobo-accel"
 
 
 def main(folder: Path = Path("build/demo")) -> None:
-    print("Downloading Xenova/all-MiniLM-L6-v2 (90 MB, once) and compiling it...", flush=True)
+    print(
+        "Downloading Xenova/all-MiniLM-L6-v2 (90 MB, once), compiling and calibrating it...",
+        flush=True,
+    )
     source, compiled = zoo.model_path("minilm"), folder / "minilm.gobo.onnx"
-    result = goboc.compile(source, compiled, check=False)
+    result = goboc.compile(source, compiled, preset="faithful")
     goboc.write_report(result, folder / "model.html")
-    print(f"Wrote {compiled}, {result.ratio:.1f} times smaller.")
+    print(f"Wrote {compiled}, {result.ratio:.1f} times smaller, with the preset `faithful`.")
 
     vectors = embed(goboc.session(compiled), [*QUERIES, *SENTENCES])
     _search(vectors)
     print("\nQuantizing it to int8 too, and timing the three models...", flush=True)
     _compare(compiled, vectors, {"float": source, "int8": peers.peer_path("minilm", "int8")})
-    print(f"\nLowering it for {MACHINE}, and simulating...", flush=True)
-    _simulate(compiled, folder)
+    print(f"\nCompiling it to the paper's 3 bits for {MACHINE}, and simulating...", flush=True)
+    _simulate(goboc.compile(source, check=False).model, folder)
     print(f"\nFor charts, open {folder / 'model.html'} and {folder / 'simulation.html'}.")
 
 
@@ -91,10 +95,10 @@ def _compare(compiled: Path, vectors: np.ndarray, others: dict[str, Path]) -> No
     path = timed.models[0].cpu_path
     print(f"\nSize, speed and agreement on {timed.cpu} ({path}), {timed.threads} threads:\n")
     Console().print(table)
-    print("\nint8 is ONNX Runtime's own. `goboc compile --calibrate` raises goboc's cosine.")
+    print("\nint8 is ONNX Runtime's own, at its most accurate. `--preset small` is smaller still.")
 
 
-def _simulate(compiled: Path, folder: Path) -> None:
+def _simulate(compiled: onnx.ModelProto, folder: Path) -> None:
     inputs = tokenize(SENTENCES[:1])
     tokens = inputs["input_ids"].shape[1]
     lowered = goboc.lower(compiled, folder / MACHINE, target=MACHINE, seq_len=tokens)

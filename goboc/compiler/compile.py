@@ -40,7 +40,7 @@ def compile(
     pooling: str | None = None,
     normalize: bool = False,
     outputs: Iterable[str] | str | None = None,
-    skip_padding: bool = False,
+    skip_padding: bool | None = None,
     fuse: bool = True,
     check: bool = True,
     progress: Progress = silent,
@@ -78,7 +78,7 @@ def compile(
         normalize: give `sentence_embedding` a length of 1.
         outputs: keep only these, at which calibration and budgets then aim.
         skip_padding: define the outputs as zero at padded positions, so that the kernel need
-            not compute them.
+            not compute them. By default only the presets "small" and "faithful" do.
         fuse: merge each layer's attention, feed-forward and LayerNorm into single ops.
         check: end by running both models, to see how far the outputs moved.
     """

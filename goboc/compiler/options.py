@@ -49,7 +49,7 @@ class CompileOptions:
     pooling: str | None = None
     normalize: bool = False
     outputs: tuple[str, ...] | None = None
-    skip_padding: bool = False
+    skip_padding: bool | None = None
     fuse: bool = True
     check: bool = True
 

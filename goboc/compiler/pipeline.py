@@ -113,8 +113,9 @@ def compile_model(
         notes += _notes_on_inputs(inputs, best.model)
 
     progress("writing", 0, 1)
-    with staged_plan(best.plan, options.save_plan), _written(best.model, path) as (draft, size):
-        info = describe(best.model, size, _floats(survey, best.plan.widths, given.widths))
+    plan = replace(best.plan, skip_padding=given.skip_padding)
+    with staged_plan(plan, options.save_plan), _written(best.model, path) as (draft, size):
+        info = describe(best.model, size, _floats(survey, plan.widths, given.widths))
         if not options.check:
             outcome = None
         elif evidence:
@@ -273,7 +274,7 @@ class Compressor:
         )
 
     def _finished(self, model: ir.Model) -> ir.Model:
-        if self.options.skip_padding:
+        if self.given.skip_padding:
             ZeroPaddingPass()(model)
         if self.options.fuse:
             fuse(model)
@@ -312,7 +313,8 @@ def _given_plan(survey: Survey, options: CompileOptions) -> Plan:
     else:
         # A budget with the user's examples refits the weights, or leaves them uncalibrated.
         without_data = options.has_budget and not options.has_examples
-        plan = Plan({}, calibrated=options.preset != "paper" or without_data)
+        is_preset = options.preset != "paper"
+        plan = Plan({}, calibrated=is_preset or without_data, skip_padding=is_preset)
     if options.plan or options.chooses_widths:
         given = requested_widths(survey, options.overrides)
     else:
@@ -323,7 +325,8 @@ def _given_plan(survey: Survey, options: CompileOptions) -> Plan:
             f"nothing to compress: {option('overrides')} or {option('plan')} keeps every weight "
             "float; give some weight bits"
         )
-    return replace(plan, widths=widths)
+    skips = plan.skip_padding if options.skip_padding is None else options.skip_padding
+    return replace(plan, widths=widths, skip_padding=bool(skips))
 
 
 def _warn_of_calibration(outcome: Calibration | None, options: CompileOptions) -> None:

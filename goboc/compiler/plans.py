@@ -28,6 +28,7 @@ class Plan:
     widths: Widths
     calibrated: bool = False
     outliers: Mapping[str, int] = field(default_factory=dict)
+    skip_padding: bool = False
 
 
 def read_plan(path: Path, sizes: Mapping[str, int]) -> Plan:
@@ -37,8 +38,9 @@ def read_plan(path: Path, sizes: Mapping[str, int]) -> Plan:
     widths, outliers = content.get("widths"), content.get("outliers", {})
     if not isinstance(widths, dict):
         raise FormatError(f"{path} has no widths; {_remedy()}")
-    if not isinstance(outliers, dict) or not isinstance(content.get("calibrated", False), bool):
-        raise FormatError(f'{path} has a malformed "outliers" or "calibrated"; {_remedy()}')
+    for key, kind in (("outliers", dict), ("calibrated", bool), ("skip_padding", bool)):
+        if not isinstance(content.get(key, kind()), kind):
+            raise FormatError(f'{path} has a malformed "{key}"; {_remedy()}')
     for other in (name for name in (*widths, *outliers) if name not in sizes):
         raise OptionError(f"{path} is for another model: this one has no {other!r}; {_remedy()}")
     known = {str(width): width for width in ALL_WIDTHS}
@@ -51,7 +53,9 @@ def read_plan(path: Path, sizes: Mapping[str, int]) -> Plan:
     if missing := [name for name in sizes if name not in widths]:
         raise OptionError(f"{path} has no width for {missing[0]!r}; add it, or {_remedy()}")
     ordered = {name: known[str(widths[name])] for name in sizes}
-    return Plan(ordered, content.get("calibrated", False), outliers)
+    return Plan(
+        ordered, content.get("calibrated", False), outliers, content.get("skip_padding", False)
+    )
 
 
 @contextmanager

@@ -61,6 +61,14 @@ def test_without_a_tokenizer_a_note_says_that_one_does_better(small):
     assert result.check.inputs.endswith("held-out generated examples")
 
 
+def test_a_preset_gives_zeros_at_padding_unless_told_otherwise(bare, small):
+    feeds = graphs.encoder_inputs()
+    padding = feeds["attention_mask"] == 0
+    kept = goboc.compile(bare, plan=small[1], skip_padding=False)
+    assert not graphs.run_kernel(small[0].model, feeds)[0][padding].any()
+    assert graphs.run_kernel(kept.model, feeds)[0][padding].all()
+
+
 def test_a_saved_plan_replays_a_preset(bare, small):
     result, plan = small
     assert json.loads(plan.read_text())["version"] == 2
@@ -88,9 +96,9 @@ def test_a_calibration_that_does_harm_leaves_the_papers_weights(bare, monkeypatc
         lambda found, capacity: None,
     )
     with pytest.warns(UserWarning, match="did not lower the drift.*`calibrate`"):
-        result = goboc.compile(bare, preset="small", calibrate=None)
+        result = goboc.compile(bare, preset="small")
     assert not result.calibration.used
-    assert result.tensors == goboc.compile(bare).tensors
+    assert result.model == goboc.compile(bare, skip_padding=True).model
 
 
 @pytest.mark.parametrize("dtype", [np.float32, np.float16])

@@ -115,10 +115,12 @@ Outputs = Annotated[
     ),
 ]
 SkipPadding = Annotated[
-    bool,
+    bool | None,
     typer.Option(
         "--skip-padding/--no-skip-padding",
-        help="Give zeros at padded positions, so that they need not be computed.",
+        help="Give zeros at padded positions, so that they need not be computed.  "
+        "[default: with small and faithful]",
+        show_default=False,
     ),
 ]
 Fuse = Annotated[
@@ -153,7 +155,7 @@ def command(
     pooling: Pooling = None,
     normalize: Normalize = False,
     outputs: Outputs = None,
-    skip_padding: SkipPadding = False,
+    skip_padding: SkipPadding = None,
     fuse: Fuse = True,
     check: Check = True,
     report: flags.Report = None,
