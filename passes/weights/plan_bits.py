@@ -10,24 +10,26 @@ from goboc.passes.weights.names import matches
 from goboc.passes.weights.weight import FloatTensor, Weight
 
 Width = int | Literal["float"]
-Plan = dict[Weight, Width]
+WeightWidths = dict[Weight, Width]
 Widths = Mapping[str, Width]  # By the name of each weight.
 
 KEPT_ON_REQUEST = "was set to float"
 
 
-def plan_bits(survey: Survey, bits: int, embedding_bits: int, widths: Mapping[str, Width]) -> Plan:
+def plan_bits(
+    survey: Survey, bits: int, embedding_bits: int, widths: Mapping[str, Width]
+) -> WeightWidths:
     """The default bit widths, except where a pattern of `widths` matches."""
-    defaults: Plan = {
+    defaults: WeightWidths = {
         weight: max(bits * weight.is_multiplied, embedding_bits * weight.is_embedding)
         for weight in survey.weights
     }
     return defaults | requested_widths(survey, widths)
 
 
-def requested_widths(survey: Survey, widths: Mapping[str, Width]) -> Plan:
+def requested_widths(survey: Survey, widths: Mapping[str, Width]) -> WeightWidths:
     """The weights that the patterns match; the last pattern to match a weight counts."""
-    plan: Plan = {}
+    plan: WeightWidths = {}
     for pattern, width in widths.items():
         matched = [weight for weight in survey.weights if matches(pattern, weight.aliases)]
         if not matched:

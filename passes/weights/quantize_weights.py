@@ -10,7 +10,7 @@ from goboc.core.progress import Progress, silent
 from goboc.core.quant import container
 from goboc.core.quant.tensor import QuantizedTensor
 from goboc.core.sessions import usable_cores
-from goboc.passes.weights.plan_bits import Plan
+from goboc.passes.weights.plan_bits import WeightWidths
 from goboc.passes.weights.weight import Weight
 
 Quantizer = Callable[[np.ndarray, int], QuantizedTensor]
@@ -22,7 +22,7 @@ _BYTES_IN_FLIGHT = 192 << 20
 
 
 def quantize_weights(
-    plan: Plan, quantizer: Quantizer, progress: Progress = silent
+    plan: WeightWidths, quantizer: Quantizer, progress: Progress = silent
 ) -> dict[Weight, np.ndarray]:
     """A blob for each weight that `plan` does not keep float, in the plan's order."""
     widths = {weight: bits for weight, bits in plan.items() if bits != "float"}

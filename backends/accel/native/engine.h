@@ -1,4 +1,4 @@
-// The fast engine's C interface. engine.py mirrors it and checks every address first.
+// The fast engine's C interface. simulator/engines.py mirrors it and checks addresses first.
 #pragma once
 
 #include <cstdint>
