@@ -1,5 +1,6 @@
 """CTranslate2's int8 form of the zoo's models: BERT-like encoders, and T5."""
 
+import os
 import subprocess
 import sys
 from pathlib import Path
@@ -28,7 +29,9 @@ def converted(name: str) -> Path:
     def convert(target: Path) -> None:
         # In its own process, so that PyTorch's threads and memory do not stay with the caller.
         arguments = ["--model", checkpoint, "--quantization", "int8", "--output_dir", str(target)]
-        subprocess.run([sys.executable, "-c", _CONVERT, *arguments], check=True, stdout=2)
+        environment = os.environ | {"TRANSFORMERS_VERBOSITY": "error"}
+        command = [sys.executable, "-c", _CONVERT, *arguments]
+        subprocess.run(command, check=True, stdout=2, env=environment)
 
     return build_once(cache_folder() / "ctranslate2" / checkpoint.replace("/", "--"), convert)
 

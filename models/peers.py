@@ -9,6 +9,7 @@ import onnx
 from models import zoo
 from models.cache import build_once
 from models.optimizer import optimize, quiet
+from models.recipes import RECIPES
 
 PEERS = ("int8", "int8-optimized", "4bit")
 _INT4_OPSET, _INT4_IR_VERSION = 21, 10
@@ -18,7 +19,7 @@ def peer_path(name: str, peer: str) -> Path:
     """The zoo's model `name` in one of the `PEERS`' forms."""
     source = zoo.model_path(name)
     build = {
-        "int8": lambda target: quantize_int8(source, target),
+        "int8": lambda target: quantize_int8(source, target, RECIPES[name].wide_inputs),
         "int8-optimized": lambda target: _optimize_int8(source, target, zoo.config(name)),
         "4bit": lambda target: quantize_4bit(source, target),
     }[peer]
@@ -40,16 +41,21 @@ def needs_reduced_range() -> bool:
     return not (cpus.exists() and {"avx_vnni", "avx512_vnni"} & set(cpus.read_text().split()))
 
 
-def quantize_int8(source: Path, target: Path) -> None:
-    """`quantize_dynamic` at its best: signed weights, the fastest on x86, scaled by channel."""
+def quantize_int8(source: Path, target: Path, kept_float: str | None = None) -> None:
+    """`quantize_dynamic` at its best: signed weights, the fastest on x86, scaled by channel.
+
+    The layers called `kept_float` are left out.
+    """
     from onnxruntime.quantization import QuantType, quantize_dynamic
 
+    nodes = [node.name for node in onnx.load(source).graph.node] if kept_float else []
     # Shape inference stops at the optimizer's fused ops, so name the type of what follows them.
     options = {"DefaultTensorType": onnx.TensorProto.FLOAT}
     with quiet():
         quantize_dynamic(
             source,
             target,
+            nodes_to_exclude=[name for name in nodes if kept_float in name.split("/")],
             per_channel=True,
             reduce_range=needs_reduced_range(),
             weight_type=QuantType.QInt8,

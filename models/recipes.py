@@ -16,6 +16,7 @@ class Recipe:
         inputs, outputs: the graph's, named as `transformers` names them.
         exporter: PyTorch's `torchscript` or `dynamo` exporter, or `hub` for a published export.
         checkpoint: the repository of the PyTorch weights, if `repository` has only an export.
+        wide_inputs: the layers, by name, whose inputs one int8 scale cannot span.
         optimized_from: another recipe, whose file `onnxruntime.transformers.optimizer` rewrites.
     """
 
@@ -28,6 +29,7 @@ class Recipe:
     attention: Literal["eager", "sdpa"] = "eager"
     float16: bool = False
     checkpoint: str | None = None
+    wide_inputs: str | None = None
     optimized_from: str | None = None
 
 
@@ -97,5 +99,7 @@ RECIPES = {
         kind="speech",
         exporter="dynamo",
     ),
-    "bart-mnli": Recipe("facebook/bart-large-mnli", _CLASSIFIER, outputs=("logits",)),
+    "bart-mnli": Recipe(
+        "facebook/bart-large-mnli", _CLASSIFIER, outputs=("logits",), wide_inputs="fc2"
+    ),
 }
