@@ -66,7 +66,7 @@ def _meet_preset(compiler: "Compressor", input_bytes: int) -> "Candidate":
     uniform, is_faithful = compiler.uniform_widths, compiler.options.preset == "faithful"
     if compiler.evidence is None:
         return compiler.compress(Plan(uniform))
-    limit = model_bytes(compiler.build(uniform))
+    limit = model_bytes(compiler.build(uniform)) if is_faithful else compiler.plain_bytes(uniform)
     halves = sum(weight.nbytes for weight in compiler.weights if weight.dtype == np.float16)
     promised = int((input_bytes + halves) / _FAITHFUL_RATIO)
     if not is_faithful:
@@ -82,8 +82,8 @@ def _meet_preset(compiler: "Compressor", input_bytes: int) -> "Candidate":
     best = compiler.compress(plan, uniform)
     if is_faithful and limit > promised:
         note = (
-            f"The model is less than {_FAITHFUL_RATIO} times smaller, since much of it cannot be "
-            f"compressed. {option('target_size')} makes it smaller."
+            f"The model is less than {_FAITHFUL_RATIO} times smaller, because of what stays "
+            f"float or exact. In place of the preset, {option('target_size')} gives a smaller one."
         )
         return replace(best, notes=(note,))
     return best
@@ -105,7 +105,7 @@ class _Search:
         self._compiler, self._calibrates = compiler, compiler.evidence.calibrates
         is_preset = compiler.options.preset != "paper"
         self._rounds_at_once = compiler.given.calibrated and (self._calibrates or is_preset)
-        self._other_bytes: dict[frozenset[str], int] = {}
+        self._built: dict[frozenset[str], tuple[int, dict[str, int]]] = {}
         if self._rounds_at_once and compiler.statistics is not None:
             model = compiler.rewritten(compiler.uniform_widths)
             choices = estimate_choices(model, compiler.statistics, allowed)
@@ -186,13 +186,13 @@ class _Search:
         """Of the plan's file, or a few bytes more."""
         choices, compiler = self._frontier.plan(index), self._compiler
         floats = frozenset(name for name, choice in choices.items() if choice.width == "float")
-        if floats not in self._other_bytes:
+        if floats not in self._built:
             model = compiler.build({**compiler.uniform_widths, **dict.fromkeys(floats, "float")})
-            tensors = describe(model, 0, ()).tensors
-            blobs = sum(tensor.bytes - _LENGTH_BYTES for tensor in tensors)
-            self._other_bytes[floats] = model_bytes(model) - blobs
-        blobs = sum(choice.bytes for name, choice in choices.items() if name not in floats)
-        return self._other_bytes[floats] + blobs
+            blobs = {tensor.name: tensor.bytes for tensor in describe(model, 0, ()).tensors}
+            self._built[floats] = model_bytes(model), blobs
+        size, blobs = self._built[floats]
+        changes = [choices[name].bytes - blobs[name] for name in blobs]
+        return size + sum(change + _LENGTH_BYTES * (change > 0) for change in changes)
 
     def _advice(self) -> str:
         return "" if self._calibrates else f", or add {option('calibrate')}"

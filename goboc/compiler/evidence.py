@@ -1,7 +1,8 @@
 """What a compile goes by: examples, the user's or stand-ins, and the float model's answers."""
 
 import warnings
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
+from contextlib import suppress
 from dataclasses import dataclass, replace
 from pathlib import Path
 
@@ -11,18 +12,20 @@ from goboc.compiler.options import CompileOptions
 from goboc.compiler.reference import Reference, require_memory
 from goboc.core.errors import DataError, ModelError, option
 from goboc.core.examples import GENERATED, Examples
+from goboc.core.generated_inputs import table_entries
 from goboc.core.io.models import ModelSource
 from goboc.core.progress import Progress
 from goboc.core.sessions import LoadError
-from goboc.data.builtin import builtin_examples, takes_text
-from goboc.data.reading import generate_examples, read_examples
+from goboc.data.builtin import builtin_examples
+from goboc.data.reading import ExampleSource, generate_examples, read_examples
 from goboc.data.splitting import Data, can_calibrate, split_examples, split_stand_ins
-from goboc.data.token_ids import generated_tokens, token_input
+from goboc.data.token_ids import generated_tokens, takes_only_tokens, token_input
+from goboc.data.tokens import load_tokenizer
 from goboc.passes.weights.weight import Weight
 
 # Calibration's time grows with tokens times weights, so larger models get fewer stand-ins.
 _TOKEN_WEIGHTS, _TOKEN_RANGE = 3.4e11, (4_000, 8_000)
-_MIN_POSITIONS = 32
+_GENERATED_LENGTHS = 128, 64, 24  # The longest text, tried in turn: a model may have few positions.
 
 
 @dataclass(frozen=True)
@@ -63,81 +66,105 @@ def gather_evidence(
 
     None for a preset whose model does not run on any that goboc can make.
     """
-    try:
-        return _gather(floats, options, progress, stands_in)
-    except (DataError, ModelError) as error:
-        if options.has_examples or options.tokenizer is not None or options.preset == "paper":
-            raise
-        cause = error.__cause__ or error
-        warnings.warn(
-            f"the float model does not run on goboc's own examples ({cause}), so it is not "
-            f"calibrated and has uniform bit widths; give {option('calibrate')}",
-            stacklevel=2,
-        )
-        return None
-
-
-def _gather(
-    floats: FloatModel, options: CompileOptions, progress: Progress, stands_in: bool
-) -> Evidence:
     progress("reading the examples", 0, 1)
-    model, beside = floats.prepared, floats.beside
     calibration, inputs = (
-        None
-        if given is None
-        else read_examples(
-            given, model, options.tokenizer, beside, options.encoding, options.text_column
-        )
+        None if given is None else _read(given, floats, options)
         for given in (options.calibrate, options.inputs)
     )
-
-    def measured(data: Data, calibrates: bool, note: str = "") -> Evidence:
-        try:
-            require_memory(floats.bytes)
-            reference = Reference(floats.source, data.held.batches(), data.origin, progress)
-        except LoadError as error:
-            raise ModelError(
-                f"examples and budgets need the float model to run, but {error}; "
-                "compile without them"
-            ) from error
-        return Evidence(data, reference, calibrates, note)
-
     if calibration or (inputs and not stands_in):
         data = split_examples(calibration, inputs, searches=options.has_budget)
-        return measured(data, calibration is not None and can_calibrate(data))
-    if stands_in and (found := _stand_ins(floats, options)):
-        examples, kind, note = found
-        return measured(
-            split_stand_ins(examples, inputs, _tokens_to_fit(floats.weights), kind), True, note
-        )
-    uncalibrated = "goboc's own examples are text, and this model takes other inputs"
-    if inputs:
-        warnings.warn(f"{uncalibrated}; to calibrate it, give {option('calibrate')}", stacklevel=2)
-        return measured(split_examples(None, inputs, searches=False), False)
-    generated = split_examples(None, generate_examples(model), searches=True)
-    evidence = measured(replace(generated, origin=GENERATED), False)
-    warnings.warn(
-        f"{uncalibrated}, so it is not calibrated, and drift is measured on generated inputs, "
-        f"which may differ a lot from real ones; give {option('calibrate')}",
-        stacklevel=2,
-    )
-    return evidence
+        calibrates = calibration is not None and can_calibrate(data)
+        return Evidence(data, _reference(floats, data, progress), calibrates)
+    if options.tokenizer is not None:
+        load_tokenizer(options.tokenizer, floats.beside)  # A wrong path is a fault, used or not.
+    cause = "goboc's own examples are text, and this model takes other inputs"
+    for examples, kind, note in _stand_ins(floats, options) if stands_in else ():
+        data = split_stand_ins(examples, inputs, _tokens_to_fit(floats.weights), kind)
+        try:
+            return Evidence(data, _reference(floats, data, progress), True, note)
+        except (DataError, ModelError) as error:
+            if inputs:
+                raise
+            cause = f"the float model does not run on goboc's own examples ({error.__cause__})"
+    return _without_stand_ins(floats, inputs, options, progress, cause)
 
 
-def _stand_ins(floats: FloatModel, options: CompileOptions) -> tuple[Examples, str, str] | None:
-    """Examples for a model that takes tokens, what to call them, and a note on them."""
-    model, weights = floats.prepared, floats.weights
-    if texts := builtin_examples(model, options.tokenizer, floats.beside):
-        return texts, "built-in", "Calibrated on goboc's built-in, model-written text."
-    if (ids := token_input(model)) is None or not takes_text(model):
-        return None
-    # A position table is the smallest one that is not of token types. RoBERTa's has two spare rows.
-    entries = [w.shape[0] - 2 for w in weights if w.is_embedding and w.shape[0] >= _MIN_POSITIONS]
+def _read(source: ExampleSource, floats: FloatModel, options: CompileOptions) -> Examples:
+    how = options.tokenizer, floats.beside, options.encoding, options.text_column
+    return read_examples(source, floats.prepared, *how)
+
+
+def _reference(floats: FloatModel, data: Data, progress: Progress) -> Reference:
+    try:
+        require_memory(floats.bytes)
+        return Reference(floats.source, data.held.batches(), data.origin, progress)
+    except LoadError as error:
+        raise ModelError(
+            f"examples and budgets need the float model to run, but {error}; compile without them"
+        ) from error
+
+
+def _stand_ins(floats: FloatModel, options: CompileOptions) -> Iterator[tuple[Examples, str, str]]:
+    """For a model that takes tokens, the best first: examples, what to call them, and a note."""
+    model, ids = floats.prepared, token_input(floats.prepared)
+    try:
+        if texts := builtin_examples(model, options.tokenizer, floats.beside):
+            _require_in_table(texts, ids)
+            yield texts, "built-in", "Calibrated on goboc's built-in, model-written text."
+    except DataError as error:
+        if options.tokenizer is not None:
+            raise
+        warnings.warn(f"the tokenizer beside the model is not used: {error}", stacklevel=2)
+    if ids is None or not takes_only_tokens(model):
+        return
     note = (
         "Calibrated on generated token ids, for want of a tokenizer that goboc's built-in text "
         f"suits. With {option('tokenizer')} the drift is lower."
     )
-    return generated_tokens(model, ids, min(entries, default=_MIN_POSITIONS)), "generated", note
+    for length in _GENERATED_LENGTHS:
+        with suppress(DataError):
+            yield generated_tokens(model, ids, length), "generated", note
+
+
+def _require_in_table(texts: Examples, ids: ir.Value | None) -> None:
+    if ids is None:
+        return
+    largest, entries = max(row[str(ids.name)].max() for row in texts.rows), table_entries(ids) or 0
+    if largest >= entries:
+        raise DataError(
+            f"the tokenizer gives the id {largest:,}, and the model's table has {entries:,} rows; "
+            f"name the model's own with {option('tokenizer')}"
+        )
+
+
+def _without_stand_ins(
+    floats: FloatModel,
+    inputs: Examples | None,
+    options: CompileOptions,
+    progress: Progress,
+    cause: str,
+) -> Evidence | None:
+    """Examples that can only measure: the user's `inputs`, or random ones."""
+    warning, evidence = f"{cause}, so it is not calibrated", None
+    try:
+        if inputs:
+            data = split_examples(None, inputs, searches=False)
+        else:
+            generated = split_examples(None, generate_examples(floats.prepared), searches=True)
+            data = replace(generated, origin=GENERATED)
+            warning += (
+                ", and drift is measured on generated inputs, which may be far from real ones"
+            )
+        evidence = Evidence(data, _reference(floats, data, progress), calibrates=False)
+    except (DataError, ModelError) as error:
+        if inputs or options.preset == "paper":
+            raise
+        warning = (
+            f"the float model does not run on generated inputs ({error.__cause__ or error}), so it "
+            "is not calibrated and has uniform bit widths"
+        )
+    warnings.warn(f"{warning}; give {option('calibrate')}", stacklevel=2)
+    return evidence
 
 
 def _tokens_to_fit(weights: Sequence[Weight]) -> int:

@@ -3,11 +3,13 @@
 import json
 import os
 import shutil
+import warnings
 from collections import Counter
 from collections.abc import Iterator, Mapping, Sequence
 from contextlib import contextmanager
 from dataclasses import replace
 from pathlib import Path, PurePosixPath
+from typing import Any
 
 from goboc.compiler import pipeline
 from goboc.compiler.earlier_result import stale_files, write_manifest
@@ -149,8 +151,16 @@ def _describe_result(path: Path, *, has_lost_variants: bool) -> None:
 
 @contextmanager
 def _blaming(file: PurePosixPath, *, several: bool) -> Iterator[None]:
+    """With `several` models, errors and warnings say which one they are about."""
+    show = warnings.showwarning
+
+    def show_named(message: Warning | str, *rest: Any) -> None:
+        show(f"{file}: {message}", *rest)
+
     try:
-        yield
+        with warnings.catch_warnings():
+            warnings.showwarning = show_named if several else show  # type: ignore[assignment]
+            yield
     except GobocError as error:
         if several and error.path is None:
             error.args = (f"{file}: {error}",)

@@ -32,6 +32,7 @@ from goboc.compiler.plans import Plan, read_plan, staged_plan
 from goboc.compiler.result import Calibration, CompileResult
 from goboc.core import display, drift, ops
 from goboc.core.errors import ModelError, OutputError, option
+from goboc.core.examples import examples_refused
 from goboc.core.graphs import UniqueNamesPass
 from goboc.core.io.atomic import check_file
 from goboc.core.io.model_writer import MAX_FILE_BYTES, model_bytes, to_proto
@@ -45,6 +46,7 @@ from goboc.core.io.models import (
 )
 from goboc.core.progress import Progress
 from goboc.core.quant.quantizer import quantize
+from goboc.core.sessions import RunError
 from goboc.passes.cleanup import NormalizeGraphPass, StripAnnotationsPass, remove_unused
 from goboc.passes.fusion import fuse
 from goboc.passes.prepare.detect_quantized import require_float_model
@@ -100,6 +102,8 @@ def compile_model(
             beside = [Path(source)] if isinstance(source, str | os.PathLike) else []
             floats = FloatModel(original, input_bytes, beside, model, survey.weights)
             evidence = gather_evidence(floats, options, progress, stands_in=given.calibrated)
+        if options.skip_padding is None and options.preset != "paper":
+            given = replace(given, skip_padding=bool(evidence and evidence.reference.masks_padding))
         compressor = Compressor(model, survey.weights, given, evidence, options, progress)
         if options.chooses_widths:
             from goboc.compiler import budgets  # Only this and calibration load SciPy.
@@ -244,12 +248,19 @@ class Compressor:
             return measure_statistics(self.rewritten(self.uniform_widths), batches, self.progress)
         except NotDifferentiableError:
             return None
+        except RunError as error:
+            raise examples_refused(error) from error
 
     def build(self, widths: Widths) -> ir.Model:
         """Uncalibrated, and ready to save."""
         if self._latest is None or self._latest[0] != widths:
             self._latest = widths, self._finished(self.rewritten(widths))
         return self._latest[1]
+
+    def plain_bytes(self, widths: Widths) -> int:
+        """The size of `build`'s model without the few nodes that zero its padding."""
+        plain = replace(self, given=replace(self.given, skip_padding=False), _latest=None)
+        return model_bytes((plain if self.given.skip_padding else self).build(widths))
 
     def rewritten(self, widths: Widths) -> ir.Model:
         """With its weights as blobs, neither calibrated nor fused."""
@@ -313,8 +324,7 @@ def _given_plan(survey: Survey, options: CompileOptions) -> Plan:
     else:
         # A budget with the user's examples refits the weights, or leaves them uncalibrated.
         without_data = options.has_budget and not options.has_examples
-        is_preset = options.preset != "paper"
-        plan = Plan({}, calibrated=is_preset or without_data, skip_padding=is_preset)
+        plan = Plan({}, calibrated=options.preset != "paper" or without_data)
     if options.plan or options.chooses_widths:
         given = requested_widths(survey, options.overrides)
     else:

@@ -12,8 +12,7 @@ from google.protobuf.message import EncodeError
 
 from goboc.backends import ort
 from goboc.core import display, drift, sessions
-from goboc.core.errors import DataError
-from goboc.core.examples import Feeds
+from goboc.core.examples import Feeds, count_positions, examples_refused, is_mask
 from goboc.core.io.model_writer import write_model
 from goboc.core.io.models import ModelSource, load_model, source_files
 from goboc.core.progress import Progress, silent
@@ -24,10 +23,16 @@ if TYPE_CHECKING:
 
 # The runtime holds a file's bytes, its message and its tensors at once, and widens float16.
 _MEMORY_PER_MODEL_BYTE = 3
+_UNMOVED = 1e-4  # A drift that rounding alone may cause.
 
 
 class Reference:
-    """`origin` says what the batches are, as in "200 held-out examples"."""
+    """A model's outputs on some batches.
+
+    Attributes:
+        origin: what they are, as in "200 held-out examples".
+        masks_padding: whether a 0 in its attention mask is seen to shut a position out.
+    """
 
     def __init__(
         self, model: ModelSource, batches: Sequence[Feeds], origin: str, progress: Progress
@@ -39,6 +44,7 @@ class Reference:
         for done, feeds in enumerate(batches):
             progress("running the float model", done, len(batches))
             self._outputs.append(run_examples(session, self._names, feeds))
+        self.masks_padding = _masks_padding(session, self._names, batches)
 
     def measure(
         self, model: ModelSource, progress: Progress = silent
@@ -91,10 +97,33 @@ def run_examples(session: "InferenceSession", outputs: list[str], feeds: Feeds) 
     try:
         return sessions.run(session, feeds, outputs)
     except RunError as error:
-        raise DataError(
-            f"the model does not run on the examples ({error}); "
-            "check that they, and any tokenizer, are meant for it"
-        ) from error
+        raise examples_refused(error) from error
+
+
+def _masks_padding(
+    session: "InferenceSession", outputs: list[str], batches: Sequence[Feeds]
+) -> bool:
+    """Mask one token and change it: nothing else may move. Some masks mean the opposite."""
+    probes = [
+        (feeds, name)
+        for feeds in batches
+        for name, mask in feeds.items()
+        if is_mask(name, mask) and mask.shape[1] > 3 and mask[:, :4].all()
+    ]
+    if not probes:
+        return False
+    feeds, name = min(probes, key=lambda probe: count_positions(probe[0]))
+    masked = {key: array.copy() for key, array in feeds.items()}
+    masked[name][:, 1] = 0
+    changed = {key: array.copy() for key, array in masked.items()}
+    for key, array in changed.items():
+        if key != name and array.shape[:2] == feeds[name].shape:
+            array[:, 1] = array[:, 2] if (array[:, 1] != array[:, 2]).any() else array[:, 0]
+    try:
+        results = [sessions.run(session, each, outputs) for each in (masked, changed)]
+    except RunError:
+        return False
+    return drift.worst(drift.measure(outputs, [(masked, results[0], results[1])])) < _UNMOVED
 
 
 def _open(model: str | bytes, kernel: bool) -> "InferenceSession":

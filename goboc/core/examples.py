@@ -8,6 +8,8 @@ from functools import cached_property
 
 import numpy as np
 
+from goboc.core.errors import DataError
+
 Feeds = dict[str, np.ndarray]
 GENERATED = "generated inputs"  # What a result says it ran on, when there were no examples.
 
@@ -114,6 +116,13 @@ def take_largest(batches: list[Feeds], tokens: int) -> tuple[list[Feeds], list[F
     ranked = sorted(batches, key=count_tokens, reverse=True)
     count = int(np.searchsorted(np.cumsum([count_tokens(feeds) for feeds in ranked]), tokens)) + 1
     return ranked[:count], ranked[count:]
+
+
+def examples_refused(cause: object) -> DataError:
+    return DataError(
+        f"the model does not run on the examples ({cause}); "
+        "check that they, and any tokenizer, are meant for it"
+    )
 
 
 def is_mask(name: str, array: np.ndarray) -> bool:

@@ -1,9 +1,9 @@
 """Divide the examples into those that are fitted and those that judge the result."""
 
 import warnings
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
-from goboc.core.examples import Examples
+from goboc.core.examples import Examples, count_positions, count_tokens
 
 # Time and memory grow in step with the tokens, and drift hardly falls beyond this many.
 MAX_FIT_TOKENS = 20_000
@@ -11,6 +11,7 @@ ENOUGH_FIT_TOKENS = 2_000
 MAX_HELD_TOKENS = 4_096
 _HELD_SHARE = 0.2
 _HELD_STAND_INS = 1_024  # Tokens.
+_MOST_POSITIONS = 2  # For each token wanted, padding included.
 
 
 @dataclass(frozen=True)
@@ -45,10 +46,18 @@ def split_stand_ins(examples: Examples, inputs: Examples | None, tokens: int, ki
     """Fit so many `tokens` of goboc's own examples, and judge by the user's `inputs` or others."""
     examples = examples.shuffled()
     held, rest = examples.split(len(examples.head(_HELD_STAND_INS)))
+    fit = (rest or held).head(tokens)
+    # A model of fixed length pads every text. The longest then waste the least.
+    if sum(map(count_positions, fit.rows)) > _MOST_POSITIONS * tokens:
+        rows = sorted(rest.rows or held.rows, key=count_tokens, reverse=True)
+        fit = replace(
+            fit, rows=tuple(rows[: max(_MOST_POSITIONS * tokens // count_positions(rows[0]), 1)])
+        )
+        held = held.split(max(_MOST_POSITIONS * MAX_HELD_TOKENS // count_positions(rows[0]), 1))[0]
     if inputs is None:
-        return Data(rest.head(tokens), held, held.counted(f"held-out {kind} "))
+        return Data(fit, held, held.counted(f"held-out {kind} "))
     held = inputs.shuffled().head(MAX_HELD_TOKENS)
-    return Data(rest.head(tokens), held, held.counted())
+    return Data(fit, held, held.counted())
 
 
 def can_calibrate(data: Data) -> bool:

@@ -51,6 +51,16 @@ def token_input(model: ir.Model) -> ir.Value | None:
     return max(candidates, key=candidates.__getitem__, default=None)
 
 
+def takes_only_tokens(model: ir.Model) -> bool:
+    """Whether every input is ids or a mask, [batch, tokens]. Noise is no stand-in for features."""
+    return all(
+        len(value.shape or ()) == 2
+        and value.dtype is not None
+        and ("mask" in str(value.name).lower() or not value.dtype.is_floating_point())
+        for value in required_inputs(model)
+    )
+
+
 def generated_tokens(model: ir.Model, ids: ir.Value, max_length: int) -> Examples:
     """Words drawn by Zipf's law, in sentences with their special tokens where those are known."""
     size, random = table_entries(ids) or 0, np.random.default_rng(0)
@@ -58,7 +68,7 @@ def generated_tokens(model: ir.Model, ids: ir.Value, max_length: int) -> Example
     shares = np.cumsum(1 / (np.arange(size - vocabulary.first_word) + _COMMON_WORDS))
     rows: list[Feeds] = []
     tokens = 0
-    while tokens < _TOKENS:
+    while tokens < _TOKENS or len(rows) < 2:
         length = min(int(random.choice(_LENGTHS)), max_length)
         feeds = generate_inputs(model, length=length, seed=len(rows))
         words = feeds[str(ids.name)]

@@ -17,6 +17,8 @@ from goboc.passes.constants import stored_tensor
 from goboc.passes.weights.weight import weight_of
 
 MAX_INPUTS = 16_384  # A layer's Hessian has the square of this many floats: 1 GiB.
+# A matrix that is also read another way must stay close to the float one in every direction.
+TIED_DAMPING = 1.0
 
 
 @dataclass(frozen=True, eq=False)

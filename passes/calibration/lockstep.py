@@ -16,8 +16,7 @@ import onnxruntime
 from onnx import helper
 
 from goboc.core import ops, sessions
-from goboc.core.errors import DataError
-from goboc.core.examples import Feeds
+from goboc.core.examples import Feeds, examples_refused
 from goboc.core.graphs import subgraphs, with_nested
 from goboc.passes.constants import stored_tensor
 
@@ -136,10 +135,7 @@ class Lockstep:
                 session = self._session(stretch, inputs, constants, outputs)
                 streams = [self._run_stream(session, inputs, at) for at in range(self._streams)]
             except (sessions.LoadError, sessions.RunError) as error:
-                raise DataError(
-                    f"the model does not run on the examples ({error}); "
-                    "check that they are meant for it"
-                ) from error
+                raise examples_refused(error) from error
             for index, name in enumerate(outputs):
                 self._values[name] = [[batch[index] for batch in stream] for stream in streams]
         self._values = {name: value for name, value in self._values.items() if name in needed}

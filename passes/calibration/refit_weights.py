@@ -13,6 +13,7 @@ from goboc.core.progress import Progress, silent
 from goboc.core.quant import container
 from goboc.passes.calibration.layers import (
     MAX_INPUTS,
+    TIED_DAMPING,
     Fit,
     Layer,
     array_of,
@@ -26,9 +27,6 @@ from goboc.passes.calibration.layers import (
 from goboc.passes.calibration.lockstep import Batches, Lockstep
 from goboc.passes.calibration.regression import Objective, Regression, one_blas_thread
 from goboc.passes.calibration.rounding import Capacity, Factor, Metric, round_matrix
-
-# A matrix that is also read another way must stay close to the float one in every direction.
-_TIED_DAMPING = 1.0
 
 
 def refit_weights(
@@ -122,7 +120,7 @@ def _fit_shared(model: ir.Model, batches: Sequence[Feeds], names: set[str]) -> d
     }
     for name, ways in matmuls.items():
         turned = max(ways, key=lambda way: ways[way].rows)
-        objective = ways[turned].solve(_TIED_DAMPING * (len(ways) > 1 or name in tables))
+        objective = ways[turned].solve(TIED_DAMPING * (len(ways) > 1 or name in tables))
         fits[name] = _fit_matmul(Layer.original(nodes[name, turned]), objective)
     return {name: fit for name, fit in fits.items() if fit}
 

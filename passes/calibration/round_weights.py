@@ -31,8 +31,8 @@ from goboc.passes.weights.weight import Weight, weight_of
 
 _SAMPLE = 1 << 14
 _MAX_THREADS = 8
-# The shares of a table that may be outliers, besides its usual one. They go to the entries in most
-# use. A matmul gets no more than usual, since each costs it time.
+# The shares of a table that may be outliers, besides its usual one and half that.
+# They go to the entries in most use. A matmul gets no more than usual, since each costs it time.
 _TABLE_SHARES = (0.002, 0.003, 0.0045, 0.006, 0.008, 0.01, 0.013, 0.017, 0.022, 0.03, 0.05, 0.08)
 
 
@@ -114,7 +114,9 @@ def _choices(
     else:
         losses = Losses(sample.losses(grid.centroids), entries, count // len(entries))
         more = [outliers for share in _TABLE_SHARES if (outliers := int(share * count)) > usual]
-        errors = {outliers: losses.error(outliers) / count for outliers in (usual, *more)}
+        errors = {
+            outliers: losses.error(outliers) / count for outliers in (usual // 2, usual, *more)
+        }
     # Feedback widens the spread of what is rounded by about the error, which counts at few bits.
     widening = 1 + sample.error(grid) / (float(values.var()) or 1)
     return [

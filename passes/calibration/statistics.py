@@ -18,7 +18,14 @@ from goboc.core.examples import Feeds, count_positions, count_tokens, real_posit
 from goboc.core.progress import Progress, silent
 from goboc.core.sessions import usable_cores
 from goboc.passes.calibration.backpropagation import Backpropagation
-from goboc.passes.calibration.layers import MAX_INPUTS, blob_of, is_lookup, owns_bias, readers
+from goboc.passes.calibration.layers import (
+    MAX_INPUTS,
+    TIED_DAMPING,
+    blob_of,
+    is_lookup,
+    owns_bias,
+    readers,
+)
 from goboc.passes.calibration.rounding import Factor, Metric, blocks
 from goboc.passes.weights.weight import weight_of
 
@@ -28,8 +35,6 @@ BATCH_TOKENS = 256  # The forward pass keeps about 1 MB for each, in BERT-base.
 _INPUT_DAMPING, _OUTPUT_DAMPING, _DOUBT_POWER = 0.5, 1.0, 0.7
 # A token counts by this power of its effect. In full, a few tokens would decide everything.
 _TEMPER = 0.5
-# A matrix that is also read another way must stay close to the float one in every direction.
-_TIED_DAMPING = 1.0
 _DISCOUNT = 0.75  # Of a count of look-ups, which goes to the entries that the examples lack.
 _UNSEEN_SHARE = 0.1  # Of a table's whole cost, which goes to them too: other text has other words.
 _STRIP = 512  # Rows of H that are summed together. Only those left of the diagonal's end are.
@@ -125,8 +130,8 @@ class _MatMulSums:
             hessian[strip] += np.outer(mean[strip], mean)
         energy = hessian.diagonal().mean()
         doubt = _INPUT_DAMPING * (len(hessian) / self.gradients.rows) ** _DOUBT_POWER
-        inputs = _damped(hessian, energy, (doubt + _TIED_DAMPING * is_tied) * variance / energy)
-        metric = Metric(inputs, self.gradients.factors(_TIED_DAMPING * is_tied))
+        inputs = _damped(hessian, energy, (doubt + TIED_DAMPING * is_tied) * variance / energy)
+        metric = Metric(inputs, self.gradients.factors(TIED_DAMPING * is_tied))
         centre = (offset if self._centred else -self._origin).astype(np.float64)
         constant, linear, square = self._joint
         unaided = max(constant - 2 * centre @ linear + square * (centre @ centre), 0)
@@ -150,7 +155,7 @@ class _LookupSums:
         lacking = _DISCOUNT * effects.sum() + _UNSEEN_SHARE * self._effects.sum()
         costs = self._effects - _DISCOUNT * effects + lacking / len(seen)
         entries = Factor.diagonal(costs / costs.mean())
-        metric = Metric(entries, self.gradients.factors(_TIED_DAMPING * is_tied))
+        metric = Metric(entries, self.gradients.factors(TIED_DAMPING * is_tied))
         return Statistics(self.node, metric, costs.sum() * metric.output_costs.mean())
 
 

@@ -154,3 +154,64 @@ def test_a_model_that_goboc_cannot_feed_still_compiles():
     with pytest.warns(UserWarning, match="whose shape the model leaves out.*`calibrate`"):
         result = goboc.compile(g.model({y: [None, 64]}), preset="faithful")
     assert [tensor.bits for tensor in result.tensors] == [4]
+
+
+def tiny(name="input_ids", shape=("batch", "tokens"), positions=0, tied=False):
+    g = graphs.Graph()
+    ids = g.input(name, np.ones((1, 4), np.int64), list(shape))
+    g.input("attention_mask", np.ones((1, 4), np.int64), list(shape))
+    table = g.weight(1000, 64, scale=1)
+    x = g.op("Gather", table, ids)
+    if positions:
+        length = g.op("Gather", g.op("Shape", ids), [1])
+        x = g.op("Add", x, g.op("Slice", g.weight(positions, 64), [0], length, [0]))
+    x = g.op("Tanh", calibration.linear(g, x, "layer"))
+    y = g.op("MatMul", x, g.op("Transpose", table) if tied else g.weight(64, 64))
+    return g.model({y: [*shape, 1000 if tied else 64]})
+
+
+@pytest.mark.parametrize("form", [{}, {"name": "tokens"}, {"positions": 77}, {"shape": (24, 512)}])
+def test_any_model_of_tokens_is_calibrated_and_no_larger(form):
+    result = goboc.compile(tiny(**form), preset="small")
+    assert result.calibration.used
+    assert result.output_bytes <= goboc.compile(tiny(**form)).output_bytes
+
+
+def test_the_uniform_widths_are_calibrated_where_they_just_fit():
+    result = goboc.compile(tiny(tied=True), preset="small", skip_padding=False)
+    assert ([tensor.bits for tensor in result.tensors], result.calibration.used) == ([4, 3], True)
+
+
+def test_a_tokenizer_of_another_model(minilm_tokenizer, tmp_path):
+    onnx.save(tiny(), tmp_path / "model.onnx")
+    with pytest.raises(goboc.DataError, match="table has 1,000 rows; name the model's own"):
+        goboc.compile(tmp_path / "model.onnx", preset="small", tokenizer=minilm_tokenizer)
+    shutil.copy(minilm_tokenizer, tmp_path)
+    with pytest.warns(UserWarning, match="tokenizer beside the model is not used"):
+        assert goboc.compile(tmp_path / "model.onnx", preset="small").calibration.used
+
+
+@pytest.mark.filterwarnings("ignore:goboc's own examples")
+@pytest.mark.parametrize("form", ["additive", "true for padding"])
+def test_a_mask_that_means_the_opposite_zeroes_nothing(form):
+    g = graphs.Graph()
+    x, declared = g.input("x", g.normal(1, 5, 64), ["batch", "tokens", 64]), ["batch", "tokens"]
+    if form == "additive":
+        mask = g.input("attention_mask", np.array([[0, 0, 0, -1e4, -1e4]], "f"), declared)
+    else:
+        padding = g.input("mask", np.arange(5)[None] > 2, declared)
+        mask = g.op("Mul", g.op("Cast", padding, to=1), g.scalar(-1e4))
+    keys = g.op("Transpose", x, perm=[0, 2, 1])
+    scores = g.op("MatMul", g.op("MatMul", x, g.weight(64, 64, scale=0.01)), keys)
+    weights = g.op("Softmax", g.op("Add", scores, g.op("Unsqueeze", mask, [1])), axis=-1)
+    model = g.model({g.op("MatMul", g.op("MatMul", weights, x), g.weight(64, 64)): [*declared, 64]})
+    assert drift(model, goboc.compile(model, preset="faithful"), g.feeds) < 0.3
+
+
+def test_warnings_name_their_model_in_a_folder(run_goboc, tmp_path):
+    (tmp_path / "export").mkdir()
+    for name in ("first", "second"):
+        onnx.save(calibration.perceptron(), tmp_path / "export" / f"{name}.onnx")
+    warned = run_goboc("compile", tmp_path / "export", "--preset", "small").stderr
+    assert "warning: first.onnx: goboc's own" in warned
+    assert "warning: second.onnx: goboc's own" in warned
