@@ -83,11 +83,12 @@ def _drifts(forms: dict[str, Form], task: Task, subset: bool) -> Rows:
 
 
 def _calibration(task: Task, subset: bool) -> Rows:
-    """The scores use every row, since they need no run of the float model."""
+    """The scores against uncalibrated weights use every row: they need no float run."""
     plain, fitted = (evaluate(task, form, subset=subset).drift for form in (PLAIN, CALIBRATED))
     outcome = evaluate(task, CALIBRATED, PLAIN)
     drifts = f"{plain:.3f}", f"{fitted:.3f}", f"{fitted / plain:.2f}"
-    yield *drifts, str(outcome.rows), _change(task, outcome)
+    against_float = _change(task, evaluate(task, CALIBRATED, subset=subset))
+    yield *drifts, against_float, str(outcome.rows), _change(task, outcome)
 
 
 def _methods(task: Task, subset: bool) -> Rows:
@@ -160,7 +161,7 @@ STUDIES = {
     "calibration": Study(
         _calibration,
         (*_SCORED, "bert", "roberta", "gpt2"),
-        ("Drift", "Calibrated", "Ratio", "Rows", "Change in score (95% interval)"),
+        ("Drift", "Calibrated", "Ratio", "Score against float", "Rows", "Against uncalibrated"),
         ("mnli",),
     ),
     "two-bits": _forms(
