@@ -1,56 +1,71 @@
 import json
-from types import SimpleNamespace
+from pathlib import Path
 
 import pytest
 
-from models import benchmark
-from models.measurements import Study
-from models.peers import PEERS
-from models.targets import Figure
+from models.benchmark import contenders, tables
+from models.benchmark.__main__ import PARTS, main
+from models.benchmark.footprints import Footprint
+from models.benchmark.measurements import Contest, Row, Variants, Workload, lead
+from models.examples import SENTENCES
 
-
-@pytest.mark.parametrize(
-    ("result", "bound", "target", "met"),
-    [
-        (1.5, ">=", 1.4, True),
-        (1.3, ">=", 1.4, False),
-        (0.7, "<=", 0.6, False),
-        (9, "<=", None, None),
-    ],
+PAGE = Path(__file__).parents[2] / "docs" / "performance.md"
+CONTEST = Contest(
+    "A CPU",
+    {"sorted": Workload(96, 0.25), "8 tokens": Workload(1, 0)},
+    {
+        "goboc paper": Row(
+            Footprint("Ours 1", 10_400_000, 0.25, 26_000_000, 300_000_000),
+            0.05,
+            {"sorted": 0.08, "8 tokens": 0.0009},
+            {"sorted": 1.5, "8 tokens": 1.666},
+        ),
+    },
 )
-def test_a_figure_is_held_to_its_target(result, bound, target, met):
-    assert Figure("bert", "speed", "ms", 1, {}, result, bound, target).met is met
 
 
-def test_speed_is_the_median_round_against_the_closest_peer(monkeypatch, tmp_path):
-    def timed(seconds, by_round):
-        timing = SimpleNamespace(seconds=seconds, speedup_by_round=by_round)
-        return SimpleNamespace(timings=[timing])
+def test_the_lead_is_the_median_round_against_the_closest_peer():
+    # A busy spell slows everything from the third round on. The medians' ratio would give 1.
+    ours, closest, other = [1, 1, 2], [1.5, 1, 3], [1.2, 2, 4]
+    assert lead(ours, [other, closest]) == 1.5
 
-    # The pooled times would give 2, and either outer quartile would pick the other peer.
-    models = [timed(0.001, (1, 1, 1)), timed(0.002, (1.1, 1.7, 1.8)), timed(0.003, (1.4, 1.5, 1.9))]
-    monkeypatch.setattr(Study, "bench", lambda *_, **__: SimpleNamespace(models=models))
-    study = Study("bert", tmp_path, tmp_path, [8], 1, 1)
-    contenders = dict.fromkeys(["goboc", "a", "b"], tmp_path)
-    (figure,) = study.speeds("speed", contenders, {"1 x 8": {}}, [1.6])
-    assert (figure.result, figure.met) == (1.5, False)
-    assert (figure.ours, figure.others) == (1, {"a": 2, "b": 3})
+
+def test_batches_are_in_texts_a_second_and_single_texts_in_milliseconds():
+    assert tables.render({"minilm": CONTEST}, {})["minilm speed"].splitlines() == [
+        "| MiniLM | File, MB | Drift | sorted (25% padding), texts/s | 8 tokens, ms |",
+        "| --- | ---: | ---: | ---: | ---: |",
+        "| goboc paper | 10.4 | 0.250 | 1,200 | 0.900 |",
+        "| **goboc paper over the fastest peer** |  |  | **1.50** | **1.67** |",
+    ]
+
+
+def test_the_page_has_a_place_for_each_table_and_keeps_its_text():
+    pieces = tables.render(dict.fromkeys(PARTS[:-1], CONTEST), {"bert": Variants({}, 1)})
+    page = PAGE.read_text("utf-8")
+    filled = tables.fill(page, pieces)
+    assert all(piece in filled for piece in pieces.values())
+    emptied = dict.fromkeys(pieces, "")
+    assert tables.fill(filled, emptied) == tables.fill(page, emptied)
+
+
+def test_missing_data_is_named_before_any_work(tmp_path):
+    with pytest.raises(SystemExit, match=r"stsb-en-dev\.csv does not exist"):
+        main(["minilm", "--data", str(tmp_path)])
 
 
 @pytest.mark.heavy
-def test_every_part_runs(capfd):
-    benchmark.main(["minilm", "--lengths", "8", "--seconds", "0.01", "--repeats", "1", "--json"])
-    figures = {row["measure"]: row for row in json.loads(capfd.readouterr().out)["figures"]}
-    assert tuple(figures["speed, 1 x 8"]["others"]) == PEERS
-    assert figures.keys() >= {
-        "float's size / ours",
-        "compile time / int8's",
-        "load time / int8's",
-        "memory / int8's",
-        "speed on one thread, 1 x 8",
-        "speed, 32 x 128 padded",
-        "speed of exact mode, 1 x 128",
-        "speed of 4 bits, 1 x 8",
-        "speed of a stock runtime, 1 x 8",
-        "peak of a stock runtime's load",
-    }
+def test_every_installed_peer_runs_the_reranker_and_stays_near_float(capfd, tmp_path):
+    paragraphs = [
+        {"context": f"{first} {second}", "qas": [{"question": second, "answers": []}]}
+        for first in SENTENCES
+        for second in SENTENCES
+    ]
+    (tmp_path / "xquad").mkdir()
+    content = json.dumps({"data": [{"paragraphs": paragraphs}]})
+    (tmp_path / "xquad" / "xquad.en-half.json").write_text(content)
+    main(["minilm-reranker", "--data", str(tmp_path), "--seconds", "0.01", "--json"])
+    rows = json.loads(capfd.readouterr().out)["contests"]["minilm-reranker"]["rows"]
+    assert list(rows) == ["goboc paper", "goboc faithful", *contenders.installed_peers()]
+    # Unrelated scores of the same size are 1.41 apart.
+    assert all(0 < row["footprint"]["drift"] < 0.7 for row in rows.values())
+    assert [bool(row["lead"]) for row in rows.values()][:3] == [True, True, False]
