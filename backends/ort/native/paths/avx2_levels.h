@@ -31,8 +31,6 @@ struct RaisedLevels : Dictionary<Avx2, Bits> {
         const __m256i half = _mm256_avg_epu8(raised, Avx2::splat_int(0));
         take(quad.value, 0, half);
         take(quad.value, 1, _mm256_sub_epi8(raised, half));
-      } else if constexpr (Bits > Avx2::kTableBits) {  // These come from the weight's own table.
-        take(quad.value, 0, _mm256_add_epi8(levels, Avx2::splat_byte(kLevelOffset)));
       } else {
         take(quad.value, 0, levels);
       }
@@ -79,6 +77,65 @@ class RaisedLevels<3, false> {
   }
 
   __m256i plain_, from_bit_1_, quad_2_, quad_5_;
+};
+
+// Calibrated weights. One bit of an index chooses between two tables, which the other four look up.
+// Where it can, that is a bit which is the top of its byte already, as a blend takes it.
+template <>
+class RaisedLevels<5, false> {
+ public:
+  static constexpr int kTerms = 1;
+
+  explicit RaisedLevels(const WeightView& weight) {
+    const __m256i low = raised(weight.levels), high = raised(weight.levels + 16);
+    by_bit_4_ = {low, high};
+    // By the bits 0, 1, 3 and 4, in the order 3 4 0 1; by 1 to 4; and by 0 and 2 to 4, as 2 3 4 0.
+    by_bit_2_ = split(low, high, 4, {0, 8, 16, 24, 1, 9, 17, 25, 2, 10, 18, 26, 3, 11, 19, 27});
+    by_bit_0_ = split(low, high, 1, {0, 2, 4, 6, 8, 10, 12, 14, 16, 18, 20, 22, 24, 26, 28, 30});
+    by_bit_1_ = split(low, high, 2, {0, 4, 8, 12, 16, 20, 24, 28, 1, 5, 9, 13, 17, 21, 25, 29});
+  }
+
+  template <class Take>
+  void visit(const uint8_t* from, Take&& take) const {
+    const auto plane = [&](int at) { return Avx2::load_ints(from + at * kPlaneBytes); };
+    const __m256i a = plane(0), b = plane(1), c = plane(2), d = plane(3), e = plane(4);
+    take(0, 0, by_bit_4_.at(nibble(a), _mm256_slli_epi16(a, 3)));
+    take(1, 0, by_bit_2_.at(joined(Avx2::shift_bytes<3>(a), 0x0c, b, 0x03), a));
+    take(2, 0, by_bit_4_.at(nibble(Avx2::shift_bytes<2>(b)), _mm256_add_epi8(b, b)));
+    take(3, 0, by_bit_0_.at(nibble(c), b));
+    take(4, 0, by_bit_4_.at(nibble(Avx2::shift_bytes<4>(c)), _mm256_slli_epi16(d, 7)));
+    take(5, 0, by_bit_4_.at(nibble(Avx2::shift_bytes<1>(d)), _mm256_slli_epi16(d, 2)));
+    take(6, 0, by_bit_1_.at(joined(Avx2::shift_bytes<3>(d), 0x08, e, 0x07), d));
+    take(7, 0, by_bit_4_.at(nibble(Avx2::shift_bytes<3>(e)), e));
+  }
+
+ private:
+  struct Tables {
+    __m256i if_clear, if_set;
+
+    __m256i at(__m256i nibbles, __m256i top_bits) const {
+      return _mm256_blendv_epi8(_mm256_shuffle_epi8(if_clear, nibbles),
+                                _mm256_shuffle_epi8(if_set, nibbles), top_bits);
+    }
+  };
+
+  static __m256i raised(const int8_t* levels) {
+    return _mm256_add_epi8(Avx2::load_table(levels), Avx2::splat_byte(kLevelOffset));
+  }
+  static __m256i nibble(__m256i a) { return Avx2::keep(a, 0x0f0f0f0f); }
+  static __m256i joined(__m256i a, int of_a, __m256i b, int of_b) {
+    return _mm256_or_si256(Avx2::keep(a, of_a * 0x01010101), Avx2::keep(b, of_b * 0x01010101));
+  }
+  // The levels of `indexes`, and of those plus `bit`.
+  static Tables split(__m256i low, __m256i high, int bit, const int8_t (&indexes)[16]) {
+    const auto levels = [&](__m256i at) {
+      return Tables{low, high}.at(at, _mm256_slli_epi16(at, 3));
+    };
+    const __m256i clear = Avx2::load_table(indexes);
+    return {levels(clear), levels(_mm256_add_epi8(clear, Avx2::splat_byte(bit)))};
+  }
+
+  Tables by_bit_4_, by_bit_2_, by_bit_0_, by_bit_1_;
 };
 
 // Calls `body(Constant<bits>, Constant<wide>)`.

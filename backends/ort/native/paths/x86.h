@@ -41,7 +41,12 @@ struct X86 {
   }
   static void prefetch(const void* array, Size offset) {
     const uintptr_t address = reinterpret_cast<uintptr_t>(array) + offset;
+#if defined(__GNUC__) && !defined(__clang__)
+    // GCC takes a function that only prefetches for one without effect, and drops calls of it.
+    __asm__ volatile("prefetcht1 %a0" : : "p"(address));
+#else
     _mm_prefetch(reinterpret_cast<const char*>(address), _MM_HINT_T1);
+#endif
   }
 };
 
