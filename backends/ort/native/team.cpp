@@ -1,8 +1,7 @@
 #include "team.h"
 
 #include <algorithm>
-#include <exception>
-#include <thread>
+#include <utility>
 
 #if defined(GOBOC_X86)
 #include <immintrin.h>
@@ -27,20 +26,36 @@ void run_alone(const Phase* phase) {
   for (Size unit = 0; unit < phase->units; ++unit) phase->call(phase->body, unit);
 }
 
-void wait_until(const std::atomic<Size>& counter, Size target) {
-  for (int spins = 0; counter.load(std::memory_order_acquire) < target;) {
-    if (spins == kSpins) {
-      std::this_thread::yield();
-      continue;
-    }
-    ++spins;
+class Spinner {
+ public:
+  bool is_tired() const { return spins_ == kSpins; }
+  void spin() {
+    if (is_tired()) return std::this_thread::yield();
+    ++spins_;
 #if defined(GOBOC_X86)
     _mm_pause();
 #elif defined(GOBOC_ARM)
     __asm__ volatile("isb");
 #endif
   }
+
+ private:
+  int spins_ = 0;
+};
+
+void wait_until(const std::atomic<Size>& counter, Size target) {
+  for (Spinner spinner; counter.load(std::memory_order_acquire) < target;) spinner.spin();
 }
+
+// A session may have more threads than the machine has cores.
+int every_thread() {
+  static const int count = std::max(int(std::thread::hardware_concurrency()), 8);
+  return count;
+}
+
+// The fields of HeldThreads::state_.
+constexpr uint64_t kHelpers = 0xffff, kOpen = 1 << 16, kStarted = 1 << 17, kEnded = 1 << 18,
+                   kNextTask = 1 << 19;
 
 class Job {
  public:
@@ -135,6 +150,54 @@ class Job {
 
 }  // namespace
 
+void HeldThreads::hold(ThreadPool& pool) {
+  const auto join = [](void* erased, size_t) {
+    auto& self = *static_cast<HeldThreads*>(erased);
+    std::this_thread::get_id() == self.leader_ ? self.lead() : self.help();
+  };
+  pool.parallel_for(join, every_thread(), this);
+  lead();  // In case the pool gave the calling thread no task.
+  if (failure_) std::rethrow_exception(failure_);
+}
+
+void HeldThreads::lead() noexcept {
+  if (std::exchange(led_, true)) return;
+  state_.store(kStarted, std::memory_order_relaxed);
+  try {
+    call_(body_, *this);
+  } catch (...) {
+    failure_ = std::current_exception();
+  }
+  state_.store(kEnded, std::memory_order_relaxed);
+}
+
+void HeldThreads::help() {
+  Spinner spinner;
+  for (uint64_t done = 0;;) {
+    uint64_t state = state_.load(std::memory_order_relaxed);
+    if (state & kEnded || (!(state & kStarted) && spinner.is_tired())) return;
+    if (!(state & kOpen) || state / kNextTask == done) {
+      spinner.spin();
+    } else if (state_.compare_exchange_weak(state, state + 1, std::memory_order_acquire)) {
+      task_(argument_, 0);
+      state_.fetch_sub(1, std::memory_order_release);
+      done = state / kNextTask;
+      spinner = {};
+    }
+  }
+}
+
+void HeldThreads::parallel_for(void (*task)(void*, size_t), size_t, void* argument) {
+  task_ = task;
+  argument_ = argument;
+  state_.fetch_add(kNextTask + kOpen, std::memory_order_release);
+  task(argument, 0);
+  uint64_t state = state_.fetch_sub(kOpen, std::memory_order_acquire);
+  for (Spinner spinner; state & kHelpers; state = state_.load(std::memory_order_acquire)) {
+    spinner.spin();
+  }
+}
+
 void Team::run(ThreadPool& pool, const Phase* phases, int count) const {
   const Phase *listed[kMaxPhases], **first = listed, **last = listed;
   for (const Phase* phase = phases; phase < phases + count; ++phase) {
@@ -151,13 +214,11 @@ void Team::run(ThreadPool& pool, const Phase* phases, int count) const {
 }
 
 void Team::dispatch(ThreadPool& pool, const Phase* const* phases, int count) const {
-  // A session may have more threads than the machine has cores.
-  static const int kEveryThread = std::max(int(std::thread::hardware_concurrency()), 8);
   double nanoseconds = 0;
   for (int phase = 0; phase < count; ++phase) nanoseconds += phases[phase]->nanoseconds;
   const int known = workers();
   Job job(phases, count, known);
-  const int invited = nanoseconds > kWorthEveryThread ? std::max(kEveryThread, known) : known + 1;
+  const int invited = nanoseconds > kWorthEveryThread ? std::max(every_thread(), known) : known + 1;
   pool.parallel_for([](void* erased, size_t) { static_cast<Job*>(erased)->work(); }, invited, &job);
   job.rethrow();
   if (job.joined() > known) {

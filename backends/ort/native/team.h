@@ -5,6 +5,8 @@
 #pragma once
 
 #include <atomic>
+#include <exception>
+#include <thread>
 
 #include "cpu_path.h"
 
@@ -17,6 +19,40 @@ class ThreadPool {
 
  protected:
   ~ThreadPool() = default;
+};
+
+// Keeps another pool's threads at hand, for a run of many short dispatches. Its `parallel_for`
+// offers the task to each of them once, which is all that a `Team` needs.
+class HeldThreads final : public ThreadPool {
+ public:
+  // Calls `body(threads)` on the calling thread.
+  template <class Body>
+  static void during(ThreadPool& pool, const Body& body) {
+    HeldThreads threads;
+    threads.body_ = &body;
+    threads.call_ = [](const void* erased, ThreadPool& held) {
+      (*static_cast<const Body*>(erased))(held);
+    };
+    threads.hold(pool);
+  }
+
+  void parallel_for(void (*task)(void*, size_t), size_t count, void* argument) override;
+
+ private:
+  HeldThreads() = default;
+  void hold(ThreadPool& pool);
+  void lead() noexcept;
+  void help();
+
+  const void* body_ = nullptr;
+  void (*call_)(const void*, ThreadPool&) = nullptr;
+  const std::thread::id leader_ = std::this_thread::get_id();
+  std::exception_ptr failure_;
+  bool led_ = false;
+  // The number of the task, whether helpers may still join it, and how many are in it.
+  alignas(64) std::atomic<uint64_t> state_{0};
+  void (*task_)(void*, size_t) = nullptr;
+  void* argument_ = nullptr;
 };
 
 // Independent units of work. `body(unit)` must outlive the phase.

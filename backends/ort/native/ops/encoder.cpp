@@ -29,8 +29,14 @@ struct Workspace {
 // One step's run on one round.
 class StepCall final : public Call {
  public:
-  StepCall(Call& encoder, const std::vector<Step>& steps, const Step& step, Workspace& space)
-      : encoder_(encoder), steps_(steps), step_(step), space_(space), packed_(space.packed) {
+  StepCall(Call& encoder, ThreadPool& pool, const std::vector<Step>& steps, const Step& step,
+           Workspace& space)
+      : encoder_(encoder),
+        pool_(pool),
+        steps_(steps),
+        step_(step),
+        space_(space),
+        packed_(space.packed) {
     space.packed.only_picked = step.only_picked;
     if (space.gathered.size() < step.inputs.size()) space.gathered.resize(step.inputs.size());
   }
@@ -55,7 +61,7 @@ class StepCall final : public Call {
   const Packing* packing() const override { return &packed_; }
 
   void parallel_for(void (*task)(void*, size_t), size_t count, void* argument) override {
-    encoder_.parallel_for(task, count, argument);
+    pool_.parallel_for(task, count, argument);
   }
 
  private:
@@ -104,6 +110,7 @@ class StepCall final : public Call {
   }
 
   Call& encoder_;
+  ThreadPool& pool_;
   const std::vector<Step>& steps_;
   const Step& step_;
   Workspace& space_;
@@ -122,6 +129,11 @@ class Encoder : public Op {
       : team_(settings.team), exact_(settings.exact), plan_(node, settings) {}
 
   void run(Call& call) const override {
+    HeldThreads::during(call, [&](ThreadPool& pool) { run_rounds(call, pool); });
+  }
+
+ private:
+  void run_rounds(Call& call, ThreadPool& pool) const {
     thread_local Workspace space;
     if (Size(space.buffers.size()) < plan_.buffers) space.buffers.resize(plan_.buffers);
     space.results.resize(plan_.steps.size());
@@ -137,10 +149,10 @@ class Encoder : public Op {
       batch.pack(done, end, space.packed);
       for (size_t at = 0; at < plan_.steps.size(); ++at) {
         const Step& step = plan_.steps[at];
-        StepCall own(call, plan_.steps, step, space);
+        StepCall own(call, pool, plan_.steps, step, space);
         step.op->run(own);
         for (const Output& output : step.outputs) {
-          write(call, output, batch, space.packed, space.results[at], step.only_picked);
+          write(call, pool, output, batch, space.packed, space.results[at], step.only_picked);
         }
       }
       rows_left -= Size(space.packed.tokens.size());
@@ -148,7 +160,6 @@ class Encoder : public Op {
     } while (done < examples);
   }
 
- private:
   // Returns the batch size and the length to which they broadcast.
   std::pair<Size, Size> read_inputs(Call& call, const Tensor& mask, Workspace& space) const {
     const ByToken masked(mask, false);
@@ -179,8 +190,8 @@ class Encoder : public Op {
     return end;
   }
 
-  void write(Call& call, const Output& output, const TokenBatch& batch, const PackedRows& packed,
-             Rows result, bool only_picked) const {
+  void write(Call& call, ThreadPool& pool, const Output& output, const TokenBatch& batch,
+             const PackedRows& packed, Rows result, bool only_picked) const {
     const View view = output.view;
     const bool sums = view == View::kSum || view == View::kWeighted;
     const Size width = result.width, examples = Size(packed.examples.size());
@@ -213,7 +224,7 @@ class Encoder : public Op {
       std::fill(to + filled * width, to + height * width, 0.0f);
     };
     const Size rows = sums ? Size(packed.tokens.size()) : examples * height;
-    team_.run(call, {{examples, 0.15 * rows * width, 1, write_example}});
+    team_.run(pool, {{examples, 0.15 * rows * width, 1, write_example}});
   }
 
   const Team& team_;
