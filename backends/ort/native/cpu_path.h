@@ -51,7 +51,7 @@ struct WeightView {
   const uint8_t* planes;           // [strip][group][bits][kPlaneBytes]
   const int16_t* level_sums;       // [strip, padded to a panel][block][kStripRows]
   const Outlier* outliers;         // by strip, then block
-  const Correction* corrections;   // by panel
+  const Correction* corrections;   // by panel, then place
   const uint32_t* outlier_starts;  // [strip][block], and the total
 };
 
@@ -68,7 +68,7 @@ struct QuantizedRows {
 // float.
 struct alignas(64) ActivationOutliers {
   static constexpr int kMostInRow = 4;
-  static constexpr float kLeastRatio = 16;  // of the row's largest to any other input
+  static constexpr float kLeastRatio = 32;  // of the row's largest to any other input
 
   struct Entry {
     uint16_t row, input;  // within the band and the block

@@ -75,23 +75,19 @@ void Weight::prepare_for_int8(const CpuPath& path) {
   view_.corrections = corrections_.data();
 }
 
-// Each output's corrections are spread evenly over the panel's, since neighbours that add to one
-// total would wait for each other.
+// In order of their inputs, so that those of one input can be found. Neighbours then mostly add to
+// different outputs, too, and need not wait for each other.
 void Weight::add_corrections(Size first_strip) {
-  std::vector<std::pair<double, Correction>> ranked;
-  double counts[kPanelColumns] = {};
+  const Size first = Size(corrections_.size());
   const float dummy = view_.levels[0] * view_.scale;
   const Size end = std::min(first_strip + kPanelColumns / kStripRows, view_.strips);
   for (Size strip = first_strip; strip < end; ++strip) {
     visit_outliers(strip, 0, view_.blocks, [&](Size row, Size column, float value) {
-      const auto place = uint32_t(column) << 8 | uint32_t(row % kBlock);
-      ranked.push_back({++counts[row % kPanelColumns], {place, value - dummy}});
+      corrections_.push_back({uint32_t(column) << 8 | uint32_t(row % kBlock), value - dummy});
     });
   }
-  for (auto& [rank, correction] : ranked) rank /= counts[correction.place % kPanelColumns] + 1;
-  std::stable_sort(ranked.begin(), ranked.end(),
-                   [](const auto& a, const auto& b) { return a.first < b.first; });
-  for (const auto& each : ranked) corrections_.push_back(each.second);
+  std::sort(corrections_.begin() + first, corrections_.end(),
+            [](const Correction& a, const Correction& b) { return a.place < b.place; });
 }
 
 std::vector<double> Weight::sample_shares() const {

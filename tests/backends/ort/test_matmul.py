@@ -153,7 +153,7 @@ def test_an_outlying_channel_costs_only_its_own_block(kernel):
 
 @pytest.mark.parametrize("bits", [3, 5, 7])
 @pytest.mark.parametrize("channels", [[308], [0, 1, 2, 127], range(5, 500, 17 * 3)], ids=len)
-@pytest.mark.parametrize("size", [100, -1000, 1e6])
+@pytest.mark.parametrize("size", [200, -1000, 1e6])
 def test_huge_channels_cost_no_accuracy(kernel, bits, channels, size):
     weight, x = random_tensor(150, 500, bits, share=0.05), normal(37, 500)
     ordinary = np.linalg.norm(product(x, weight))

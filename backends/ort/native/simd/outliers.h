@@ -19,6 +19,15 @@ struct Corrections {
     return weight.corrections +
            weight.outlier_starts[at_most(strip, weight.strips) * weight.blocks];
   }
+  // Within one panel. A binary search without branches, which would be mispredicted.
+  const Correction* from_input(Size input) const {
+    const uint32_t place = uint32_t(input) << 8;
+    const Correction* at = first;
+    for (Size left = last - first; left > 1; left -= left / 2) {
+      at += at[left / 2 - 1].place < place ? left / 2 : 0;
+    }
+    return at + (at < last && at->place < place);
+  }
   const Correction* begin() const { return first; }
   const Correction* end() const { return last; }
 
@@ -110,9 +119,12 @@ void expand_input(const WeightView& weight, Size input, Size column, Size column
   });
   // The matmul has just brought the corrections into the cache, unlike the outliers themselves.
   const float dummy = weight.levels[0] * weight.scale;
-  for (const Correction& correction : Corrections(weight, column, columns)) {
-    if (correction.place >> 8 != input) continue;
-    to[correction.place % kBlock - column % kBlock] = correction.excess + dummy;
+  for (Size panel = column; panel < column + columns; panel += kPanelColumns) {
+    const Corrections all(weight, panel, kPanelColumns);
+    for (const Correction* at = all.from_input(input); at < all.end() && at->place >> 8 == input;
+         ++at) {
+      to[at->place % kBlock - column % kBlock] = at->excess + dummy;
+    }
   }
 }
 
