@@ -15,6 +15,7 @@ class Recipe:
         architecture: the `transformers` class that loads it.
         inputs, outputs: the graph's, named as `transformers` names them.
         exporter: PyTorch's `torchscript` or `dynamo` exporter, or `hub` for a published export.
+        opset: the one to export at, if not the exporter's usual one.
         checkpoint: the repository of the PyTorch weights, if `repository` has only an export.
         wide_inputs: the layers, by name, whose inputs one int8 scale cannot span.
         optimized_from: another recipe, whose file `onnxruntime.transformers.optimizer` rewrites.
@@ -28,6 +29,7 @@ class Recipe:
     exporter: Literal["torchscript", "dynamo", "hub"] = "torchscript"
     attention: Literal["eager", "sdpa"] = "eager"
     float16: bool = False
+    opset: int | None = None
     checkpoint: str | None = None
     wide_inputs: str | None = None
     optimized_from: str | None = None

@@ -66,10 +66,10 @@ def export(recipe: Recipe, target: Path) -> None:
         tokenizer.backend_tokenizer.save(str(target.with_name("tokenizer.json")))
     wrapper = CachedDecoder if recipe.kind == "text-decoder" else Positional
     with torch.no_grad():
-        _export(wrapper(model, recipe).eval(), recipe, target)
+        export_module(wrapper(model, recipe).eval(), recipe, target)
 
 
-def _export(module: Positional, recipe: Recipe, target: Path) -> None:
+def export_module(module: Positional, recipe: Recipe, target: Path) -> None:
     inputs = _inputs(recipe, module.model.config)
     examples = tuple(tensor for tensor, _ in inputs.values())
     axes = {name: dynamic for name, (_, dynamic) in inputs.items()}
@@ -78,11 +78,12 @@ def _export(module: Positional, recipe: Recipe, target: Path) -> None:
     options: dict[str, Any]
     if recipe.exporter == "dynamo":
         options = {"dynamic_shapes": (tuple(axes.values()),), "external_data": False}
+        options["opset_version"] = recipe.opset
     else:
         for name, tensor in zip(outputs, module(*examples), strict=True):
             axes[name] = {0: "batch"} | ({1: "sequence"} if tensor.shape[1] == LENGTH else {})
         axes |= {name: {0: "batch", 2: "total_sequence"} for name in presents}
-        options = {"dynamic_axes": axes, "opset_version": TORCHSCRIPT_OPSET}
+        options = {"dynamic_axes": axes, "opset_version": recipe.opset or TORCHSCRIPT_OPSET}
     torch.onnx.export(
         module,
         examples,
