@@ -18,6 +18,7 @@ class Recipe:
         opset: the one to export at, if not the exporter's usual one.
         checkpoint: the repository of the PyTorch weights, if `repository` has only an export.
         wide_inputs: the layers, by name, whose inputs one int8 scale cannot span.
+        encoder: the recipe whose states this decoder reads.
         optimized_from: another recipe, whose file `onnxruntime.transformers.optimizer` rewrites.
     """
 
@@ -32,6 +33,7 @@ class Recipe:
     opset: int | None = None
     checkpoint: str | None = None
     wide_inputs: str | None = None
+    encoder: str | None = None
     optimized_from: str | None = None
 
 
@@ -85,6 +87,7 @@ RECIPES = {
         inputs=("input_ids", "encoder_hidden_states", "encoder_attention_mask"),
         outputs=("logits",),
         kind="text-decoder",
+        encoder="t5-encoder",
     ),
     "vit": Recipe(
         "google/vit-base-patch16-224",

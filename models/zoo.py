@@ -48,3 +48,5 @@ def _build(name: str, recipe: Recipe, target: Path) -> None:
         # In its own process, so that PyTorch's threads and memory do not stay with the caller.
         command = [sys.executable, "-m", "models.torch_export", name, str(target)]
         subprocess.run(command, check=True, cwd=Path(__file__).parent.parent, stdout=2)
+    if recipe.encoder:  # Where an exported folder has it, and so a preset finds it.
+        target.with_name("encoder_model.onnx").symlink_to(model_path(recipe.encoder))

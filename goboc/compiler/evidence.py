@@ -17,8 +17,15 @@ from goboc.core.io.models import ModelSource
 from goboc.core.progress import Progress
 from goboc.core.sessions import LoadError
 from goboc.data.builtin import builtin_examples
+from goboc.data.decoders import decoder_examples
 from goboc.data.reading import ExampleSource, generate_examples, read_examples
-from goboc.data.splitting import Data, can_calibrate, split_examples, split_stand_ins
+from goboc.data.splitting import (
+    HELD_STAND_INS,
+    Data,
+    can_calibrate,
+    split_examples,
+    split_stand_ins,
+)
 from goboc.data.token_ids import generated_tokens, takes_only_tokens, token_input
 from goboc.data.tokens import load_tokenizer
 from goboc.passes.weights.weight import Weight
@@ -108,13 +115,16 @@ def _stand_ins(floats: FloatModel, options: CompileOptions) -> Iterator[tuple[Ex
     """For a model that takes tokens, the best first: examples, what to call them, and a note."""
     model, ids = floats.prepared, token_input(floats.prepared)
     try:
-        if texts := builtin_examples(model, options.tokenizer, floats.beside):
+        texts = builtin_examples(model, options.tokenizer, floats.beside) or decoder_examples(
+            model, options.tokenizer, floats.beside, _tokens_to_fit(floats.weights) + HELD_STAND_INS
+        )
+        if texts:
             _require_in_table(texts, ids)
             yield texts, "built-in", "Calibrated on goboc's built-in, model-written text."
     except DataError as error:
         if options.tokenizer is not None:
             raise
-        warnings.warn(f"the tokenizer beside the model is not used: {error}", stacklevel=2)
+        warnings.warn(f"the built-in text is not used: {error}", stacklevel=2)
     if ids is None or not takes_only_tokens(model):
         return
     note = (

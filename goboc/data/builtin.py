@@ -16,7 +16,6 @@ from typing import TYPE_CHECKING
 import onnx_ir as ir
 
 from goboc.core.examples import Examples
-from goboc.core.generated_inputs import required_inputs
 from goboc.data import tokens
 from goboc.data.texts import Text
 
@@ -38,7 +37,7 @@ class BuiltinText:
 
 def takes_text(model: ir.Model) -> bool:
     """Whether a tokenizer gives all that the model needs."""
-    return tokens.takes_text(required_inputs(model))
+    return tokens.takes_text(tokens.text_inputs(model))
 
 
 def builtin_examples(

@@ -10,7 +10,7 @@ MAX_FIT_TOKENS = 20_000
 ENOUGH_FIT_TOKENS = 2_000
 MAX_HELD_TOKENS = 4_096
 _HELD_SHARE = 0.2
-_HELD_STAND_INS = 1_024  # Tokens.
+HELD_STAND_INS = 1_024  # Tokens.
 _MOST_POSITIONS = 2  # For each token wanted, padding included.
 
 
@@ -45,7 +45,7 @@ def split_examples(
 def split_stand_ins(examples: Examples, inputs: Examples | None, tokens: int, kind: str) -> Data:
     """Fit so many `tokens` of goboc's own examples, and judge by the user's `inputs` or others."""
     examples = examples.shuffled()
-    held, rest = examples.split(len(examples.head(_HELD_STAND_INS)))
+    held, rest = examples.split(len(examples.head(HELD_STAND_INS)))
     fit = (rest or held).head(tokens)
     # A model of fixed length pads every text. The longest then waste the least.
     if sum(map(count_positions, fit.rows)) > _MOST_POSITIONS * tokens:

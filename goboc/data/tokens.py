@@ -11,7 +11,7 @@ import onnx_ir as ir
 
 from goboc.core.errors import DataError, option
 from goboc.core.examples import Examples, Feeds, count_positions
-from goboc.core.generated_inputs import required_inputs
+from goboc.core.generated_inputs import generate_inputs, required_inputs
 from goboc.core.io.configs import find_file, folders_of
 from goboc.core.io.text_files import read_text
 from goboc.data.arrays import from_arrays
@@ -44,7 +44,7 @@ def tokenize(
     texts: Sequence[Text], model: ir.Model, source: TokenizerSource | None, beside: Sequence[Path]
 ) -> Examples:
     """Their `note` tells of any texts that were left out or cut."""
-    rows, note = encode(texts, model, source, beside)
+    rows, note = encode(texts, model, source, beside, text_inputs(model))
     # Each batch is of texts that have the same length.
     batches: dict[int, list[Feeds]] = {}
     for row in rows:
@@ -53,14 +53,20 @@ def tokenize(
         {name: np.array([row[name] for row in batch]) for name in batch[0]}
         for batch in batches.values()
     ]
+    if text_inputs(model) != required_inputs(model):  # A decoder's caches start empty.
+        arrays = [generate_inputs(model, batch=len(a[min(a)]), length=1) | a for a in arrays]
     return replace(from_arrays(arrays, required_inputs(model)), note=note)
 
 
 def encode(
-    texts: Sequence[Text], model: ir.Model, source: TokenizerSource | None, beside: Sequence[Path]
+    texts: Sequence[Text],
+    model: ir.Model,
+    source: TokenizerSource | None,
+    beside: Sequence[Path],
+    inputs: list[ir.Value] | None = None,
 ) -> tuple[list[Feeds], str]:
     """A vector for each input, of each text that has tokens, in order; and a note as above."""
-    inputs, notes = required_inputs(model), []
+    inputs, notes = inputs or required_inputs(model), []
     fields = {str(value.name): _field(value) for value in inputs}
     tokenizer, folders = load_tokenizer(source, beside), folders_of(beside)
     if isinstance(source, str | os.PathLike):
@@ -76,6 +82,11 @@ def encode(
     if cut:
         notes.append(f"{cut:,} {'were' if cut > 1 else 'was'} cut to {length} tokens.")
     return rows, " ".join(notes)
+
+
+def text_inputs(model: ir.Model) -> list[ir.Value]:
+    """The required inputs, without those of a decoder's cache."""
+    return [v for v in required_inputs(model) if not str(v.name).startswith(("past", "use_cache"))]
 
 
 def takes_text(inputs: list[ir.Value]) -> bool:
@@ -143,7 +154,7 @@ def load_tokenizer(source: TokenizerSource | None, beside: Sequence[Path]) -> "T
 
 def _set_length(tokenizer: "Tokenizer", model: ir.Model, folders: Sequence[Path]) -> int:
     """Truncate to what the model takes, and pad only if its length is fixed."""
-    lengths = [value.shape[-1] for value in required_inputs(model) if value.shape]
+    lengths = [value.shape[-1] for value in text_inputs(model) if value.shape]
     fixed = next((dim for dim in lengths if isinstance(dim, int) and dim > 0), None)
     stored = (tokenizer.truncation or {}).get("max_length")
     length = fixed or max_length(model.graph, folders, stored)

@@ -187,7 +187,7 @@ def test_a_tokenizer_of_another_model(minilm_tokenizer, tmp_path):
     with pytest.raises(goboc.DataError, match="table has 1,000 rows; name the model's own"):
         goboc.compile(tmp_path / "model.onnx", preset="small", tokenizer=minilm_tokenizer)
     shutil.copy(minilm_tokenizer, tmp_path)
-    with pytest.warns(UserWarning, match="tokenizer beside the model is not used"):
+    with pytest.warns(UserWarning, match="built-in text is not used: the tokenizer"):
         assert goboc.compile(tmp_path / "model.onnx", preset="small").calibration.used
 
 
