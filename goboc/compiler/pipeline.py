@@ -28,7 +28,7 @@ from goboc.compiler.contents import describe
 from goboc.compiler.evidence import Evidence, FloatModel, gather_evidence
 from goboc.compiler.options import DEFAULT_BITS, DEFAULT_EMBEDDING_BITS, CompileOptions
 from goboc.compiler.outputs import choose_outputs
-from goboc.compiler.plans import Plan, read_plan, staged_plan
+from goboc.compiler.plans import Plan, count_weights, read_plan, staged_plan
 from goboc.compiler.result import Calibration, CompileResult
 from goboc.core import display, drift, ops
 from goboc.core.errors import ModelError, OutputError, option
@@ -51,6 +51,7 @@ from goboc.passes.cleanup import NormalizeGraphPass, StripAnnotationsPass, remov
 from goboc.passes.fusion import fuse
 from goboc.passes.prepare.detect_quantized import require_float_model
 from goboc.passes.prepare.expand import ExpandOpsPass
+from goboc.passes.prepare.expose_weights import LookUpNormalizedTablePass, PatchConvToMatMulPass
 from goboc.passes.prepare.fold_weight_queries import FoldWeightQueriesPass
 from goboc.passes.prepare.infer_shapes import InferShapesPass
 from goboc.passes.prepare.inline_functions import InlineFunctionsPass
@@ -95,6 +96,8 @@ def compile_model(
         original = choose_outputs(model, source, options)
         inputs = [value.name or "" for value in model.graph.inputs]
 
+        if _exposes_weights(model, options):
+            expose_weights(model)
         survey = _survey(model)
         given = _given_plan(survey, options)
         evidence = None
@@ -159,6 +162,12 @@ def prepare(model: ir.Model) -> None:
     if ExpandOpsPass()(model).modified:
         for step in (UniqueNamesPass(), InferShapesPass()):
             step(model)
+
+
+def expose_weights(model: ir.Model) -> None:
+    """Do the same for the weights that a plain compile leaves float."""
+    if ir.passes.Sequential(PatchConvToMatMulPass(), LookUpNormalizedTablePass())(model).modified:
+        InferShapesPass()(model)
 
 
 def rewrite(model: ir.Model, blobs: Mapping[Weight, np.ndarray]) -> None:
@@ -298,6 +307,13 @@ class Compressor:
             return Candidate(model, plan)
         outputs = self.evidence.reference.measure(model, self.progress)
         return Candidate(model, plan, drift.worst(outputs))
+
+
+def _exposes_weights(model: ir.Model, options: CompileOptions) -> bool:
+    """A plan was made with them if it names more weights than the model has without."""
+    if options.plan:
+        return count_weights(options.plan) > len(find_weights(model).weights)
+    return options.chooses_widths
 
 
 def _survey(model: ir.Model) -> Survey:

@@ -13,6 +13,7 @@ from goboc.core.quant.container import encoded_size
 from goboc.core.quant.tensor import MAX_BITS
 from goboc.passes.constants import Constant, stored_tensor, trace_constant
 from goboc.passes.prepare.expand import is_expandable
+from goboc.passes.prepare.expose_weights import is_exposable
 from goboc.passes.weights.merge_weights import merge_uses
 from goboc.passes.weights.names import aliases_of
 from goboc.passes.weights.weight import MIN_ELEMENTS, FloatTensor, Use, Weight
@@ -170,6 +171,8 @@ def _why_not_a_weight(value: ir.Value) -> str:
         return "is an output"
     if is_standard(reader, *_WEIGHT_OPERANDS):
         return f"is read by {reader.op_type}, but not as its weight"
+    if is_exposable(value):
+        return f"is read by {reader.op_type}, which only a preset or a budget compresses"
     if is_expandable(reader):
         return f"is read by {reader.op_type}, in a form that goboc cannot take apart"
     return f"is read by {reader.op_type}, which has no compressed form"
