@@ -187,6 +187,12 @@ def _transpose(call: Call, at: int) -> np.ndarray:
     return call.gradient.transpose(None if perm is None else np.argsort(perm))
 
 
+def _tile(call: Call, at: int) -> np.ndarray:
+    pairs = zip(call.integers(1), call.inputs[0].shape, strict=True)
+    copies = call.gradient.reshape([size for pair in pairs for size in pair])
+    return copies.sum(tuple(range(0, copies.ndim, 2)))
+
+
 def _concat(call: Call, at: int) -> np.ndarray:
     axis = call.attribute("axis")
     ends = np.cumsum([part.shape[axis] for part in call.inputs])
@@ -291,6 +297,7 @@ RULES: dict[str, Rule] = {
     "Sqrt": _times(lambda y: 0.5 / y, "output"),
     "Sub": Rule(lambda call, at: -call.gradient if at else call.gradient, operands=2),
     "Tanh": _times(lambda y: 1 - y * y, "output"),
+    "Tile": Rule(_tile),
     "Transpose": Rule(_transpose),
     "Where": Rule(_where, operands=3),
 }

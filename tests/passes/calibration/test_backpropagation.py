@@ -71,6 +71,7 @@ CASES = {
     },
     "Cast": lambda g, y: g.op("Cast", g.op("Cast", y, to=11), to=1),
     "CastLike": lambda g, y: g.op("Mul", g.op("CastLike", y, y), g.op("CastLike", [2], y)),
+    "Tile": lambda g, y: g.op("Tile", y, [3, 1, 2]),
     "Clip": lambda g, y: g.op("Clip", y, g.scalar(-0.6), g.scalar(0.9)),
     "Concat": lambda g, y: g.op("Concat", y, g.normal(2, 1, 64), g.op("Neg", y), axis=-2),
     "Div": lambda g, y: g.op("Div", y, _positive(g, g.with_axes("ReduceMean", y, [-1]))),
