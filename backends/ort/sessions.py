@@ -13,6 +13,7 @@ from goboc.core.errors import (
     option,
     runtime_cause,
 )
+from goboc.core.io.folders import one_model
 from goboc.core.sessions import CPU, LoadError, Provider, create_session
 
 if TYPE_CHECKING:
@@ -31,7 +32,7 @@ def session(
     *,
     exact: bool | None = None,
 ) -> "onnxruntime.InferenceSession":
-    """Load a compiled model, given as a path or in memory, with goboc's kernel.
+    """Load a compiled model, given as its file, its folder or in memory, with goboc's kernel.
 
     Args:
         options: your own session options. The kernel's library is registered on them.
@@ -46,7 +47,7 @@ def session(
     _register(options, exact)
     providers = [providers] if isinstance(providers, str) else list(providers or [CPU])
     _warn_of_other_devices(providers)
-    source = _loadable(model)
+    source = _loadable(one_model(model))
     take_load_error()
     try:
         return create_session(source, options, providers)

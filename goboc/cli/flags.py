@@ -13,7 +13,7 @@ from goboc.core.errors import OptionError
 _RENAMED = {"overrides": "set", "params": "param", "shapes": "shape", "targets": "target"}
 
 CompiledModel = Annotated[
-    Path, typer.Argument(metavar="MODEL", help="A model that `goboc compile` wrote.")
+    Path, typer.Argument(metavar="MODEL", help="A file or folder that `goboc compile` wrote.")
 ]
 Json = Annotated[bool, typer.Option("--json", help="Print the result as JSON, and nothing else.")]
 Report = Annotated[

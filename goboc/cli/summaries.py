@@ -51,6 +51,17 @@ def _print_compiled_model(result: "CompileResult") -> None:
 
 
 def print_inspected(info: "ModelInfo") -> None:
+    if not info.models:
+        _print_inspected_model(info)
+        return
+    for model in info.models:
+        console.print_line(f"{model.path}:\n")
+        _print_inspected_model(model)
+        console.print_line()
+    console.print_line(f"The {len(info.models)} models take {display.size(info.bytes)}.")
+
+
+def _print_inspected_model(info: "ModelInfo") -> None:
     console.print_table(
         ("Tensor", "Shape", "Bits", "Outliers", "Error", "Bytes"),
         (

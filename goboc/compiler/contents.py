@@ -2,8 +2,10 @@
 
 import math
 from collections import Counter, defaultdict
-from collections.abc import Iterable
+from collections.abc import Iterable, Sequence
 from dataclasses import dataclass, field
+from pathlib import Path
+from typing import TYPE_CHECKING, Any
 
 import onnx_ir as ir
 
@@ -15,6 +17,9 @@ from goboc.core.ops.inlining import FUSED
 from goboc.core.quant.container import read_header
 from goboc.passes.constants import stored_tensor
 from goboc.passes.weights.weight import FloatTensor
+
+if TYPE_CHECKING:
+    from goboc.compiler.result import CompileResult
 
 
 @dataclass(frozen=True)
@@ -50,6 +55,8 @@ class ModelInfo:
         fused: how many nodes there are of each fused op.
         skipped: what the kernel leaves out of the encoder's work: "padding", and "unread tokens"
             if its last layer is needed for one token alone.
+        path: its file or folder; None for a model in memory.
+        models: for a folder of several models, each of them; the other figures are their totals.
     """
 
     bytes: int
@@ -58,6 +65,8 @@ class ModelInfo:
     other_bytes: int
     fused: dict[str, int]
     skipped: tuple[str, ...] = field(default=(), kw_only=True)
+    path: Path | None = field(default=None, kw_only=True)
+    models: tuple["ModelInfo", ...] = field(default=(), kw_only=True)
     _stored: ModelSource | None = field(default=None, repr=False, compare=False)
 
 
@@ -74,6 +83,18 @@ def describe(model: ir.Model, size: int, floats: Iterable[FloatTensor]) -> Model
     listed = sum(tensor.bytes for tensor in tensors) + sum(tensor.bytes for tensor in floats)
     other_bytes = max(size - listed, 0)
     return ModelInfo(size, tensors, floats, other_bytes, dict(fused), skipped=_skipped(model))
+
+
+def totals(models: "Sequence[ModelInfo | CompileResult]") -> dict[str, Any]:
+    """The fields that both kinds of result have, for a folder of `models`."""
+    return {
+        "tensors": tuple(tensor for model in models for tensor in model.tensors),
+        "float_tensors": tuple(tensor for model in models for tensor in model.float_tensors),
+        "other_bytes": sum(model.other_bytes for model in models),
+        "fused": dict(sum((Counter(model.fused) for model in models), Counter())),
+        "skipped": tuple(dict.fromkeys(name for model in models for name in model.skipped)),
+        "models": tuple(models),
+    }
 
 
 def _skipped(model: ir.Model) -> tuple[str, ...]:

@@ -10,12 +10,10 @@ from typing import Any
 from goboc.core import display
 from goboc.core.errors import FormatError, OutputError
 from goboc.core.io.atomic import real_path
-from goboc.core.io.manifests import Format
+from goboc.core.io.folders import FORMAT, MANIFEST, list_files
 from goboc.core.io.model_writer import is_data_of
 from goboc.core.io.text_files import read_text
 from goboc.sources import exports
-
-FORMAT = Format("goboc-compiled-folder", version=1)
 
 
 def write_manifest(folder: Path, compiled: Iterable[PurePosixPath]) -> None:
@@ -23,7 +21,7 @@ def write_manifest(folder: Path, compiled: Iterable[PurePosixPath]) -> None:
     paths = sorted(path for path in folder.rglob("*") if path.is_file())
     files = {path.relative_to(folder).as_posix(): _digest(path) for path in paths}
     content = {"models": list(map(str, compiled)), "files": files}
-    (folder / exports.MANIFEST).write_bytes(FORMAT.encode(content))
+    (folder / MANIFEST).write_bytes(FORMAT.encode(content))
 
 
 def stale_files(output: Path, root: Path, new: exports.Contents) -> list[Path]:
@@ -32,9 +30,9 @@ def stale_files(output: Path, root: Path, new: exports.Contents) -> list[Path]:
     Refuses if a file that may be the user's would be replaced, or pass for part of the result.
     """
     output = real_path(output)
-    if not (output / exports.MANIFEST).is_file():
+    if not (output / MANIFEST).is_file():
         return []
-    manifest, present = _read(output / exports.MANIFEST), set(exports.list_files(output))
+    manifest, present = _read(output / MANIFEST), set(list_files(output))
     kept = {*new.models, *new.companions}
     digests = manifest.get("files")
     if isinstance(digests, Mapping):

@@ -4,7 +4,6 @@ import json
 import os
 import shutil
 import warnings
-from collections import Counter
 from collections.abc import Iterator, Mapping, Sequence
 from contextlib import contextmanager
 from dataclasses import replace
@@ -12,12 +11,14 @@ from pathlib import Path, PurePosixPath
 from typing import Any
 
 from goboc.compiler import pipeline
+from goboc.compiler.contents import totals
 from goboc.compiler.earlier_result import stale_files, write_manifest
 from goboc.compiler.options import CompileOptions
 from goboc.compiler.result import CompileResult
-from goboc.core.errors import GobocError, ModelError, OptionError, OutputError
+from goboc.core.errors import DataError, GobocError, ModelError, OptionError, OutputError
 from goboc.core.io.atomic import atomic_folder, check_folder
 from goboc.core.io.configs import read_config
+from goboc.core.io.folders import MANIFEST, list_files
 from goboc.core.io.models import load_model, save_model
 from goboc.core.progress import Progress
 from goboc.passes.prepare.detect_quantized import require_float_model
@@ -36,7 +37,7 @@ def compile_folder(
     root, contents = _open(source, progress)
     if len(contents.models) > 1 and not options.suits_any_model:
         raise OptionError(
-            f"examples, budgets and plans are for one model, and {source} has several "
+            f"budgets and plans are for one model, and {source} has several "
             f"({_listed(contents.models)}); compile each .onnx file with its own"
         )
     if len(contents.models) > 1 and (options.pooling or options.normalize or options.outputs):
@@ -54,31 +55,62 @@ def compile_folder(
     if root.resolve().is_relative_to(output.resolve()):
         raise OutputError(f"{output} is the input or holds it; name another output")
 
-    check_folder(output, exports.MANIFEST)
+    check_folder(output, MANIFEST)
     stale = stale_files(output, root, contents)
     jobs = _jobs(root, contents.models, options)
-    results = []
-    with atomic_folder(output, exports.MANIFEST, stale) as draft:
+    with atomic_folder(output, MANIFEST, stale) as draft:
         for file in contents.companions:
             _copy(root / file, draft / file)
             if file.name == "config.json":
                 _describe_result(draft / file, has_lost_variants=bool(contents.variants))
-        for file in contents.models:
-            with _blaming(file, several=len(contents.models) > 1):
-                if file not in jobs:
-                    save_model(load_model(root / file), draft / file)
-                    continue
-                result = pipeline.compile_model(root / file, draft / file, jobs[file], progress)
-            results.append(replace(result, path=output / file, _stored=output.absolute() / file))
+        for file in (file for file in contents.models if file not in jobs):
+            with _blaming(file, several=True):
+                save_model(load_model(root / file), draft / file)
+        drafts, unfed = _compile_all(root, draft, jobs, len(contents.models) > 1, progress)
         write_manifest(draft, jobs)
-    return _totals(output, results, _notes(contents, jobs))
+    results = [
+        replace(drafts[file], path=output / file, _stored=output.absolute() / file) for file in jobs
+    ]
+    notes = _notes(contents, jobs)
+    if len(jobs) > 1 and (options.has_examples or options.chooses_widths):
+        notes += _notes_on_calibration(drafts, unfed, options)
+    return _totals(output, results, notes)
+
+
+def _compile_all(
+    root: Path,
+    draft: Path,
+    jobs: Mapping[PurePosixPath, CompileOptions],
+    several: bool,
+    progress: Progress,
+) -> tuple[dict[PurePosixPath, CompileResult], dict[PurePosixPath, DataError]]:
+    """Each model's result, and the cause for each that went without the user's examples.
+
+    Those come last, so that examples which feed no model are refused before any long work.
+    """
+    results = {}
+    unfed: dict[PurePosixPath, DataError] = {}
+    for file, options in jobs.items():
+        with _blaming(file, several=several):
+            try:
+                results[file] = pipeline.compile_model(root / file, draft / file, options, progress)
+            except DataError as error:
+                if not options.has_examples or len(unfed) + 1 == len(jobs):
+                    raise
+                unfed[file] = error
+    for file, cause in unfed.items():
+        with _blaming(file, several=True):
+            warnings.warn(f"compiled without your examples: {cause}", stacklevel=2)
+            options = jobs[file].without_examples()
+            results[file] = pipeline.compile_model(root / file, draft / file, options, progress)
+    return results, unfed
 
 
 def _open(source: str | os.PathLike[str], progress: Progress) -> tuple[Path, exports.Contents]:
     if hub.is_id(source):
         return hub.download(os.fspath(source), progress)
     root = Path(source)
-    return root, exports.sort_files(exports.list_files(root), os.fspath(source), root.joinpath)
+    return root, exports.sort_files(list_files(root), os.fspath(source), root.joinpath)
 
 
 def _jobs(
@@ -87,7 +119,10 @@ def _jobs(
     """The models that have weights to compress, each with the patterns that match in it."""
     if len(files) == 1:
         return {files[0]: options}
-    jobs = {}
+    # An iterator can be read only once.
+    given = {"calibrate": options.calibrate, "inputs": options.inputs}
+    lists: dict[str, Any] = {key: list(x) for key, x in given.items() if isinstance(x, Iterator)}
+    options, jobs = replace(options, **lists), {}
     for file in files:
         with _blaming(file, several=True):
             names = _weight_names(root / file)
@@ -175,6 +210,19 @@ def _notes(contents: exports.Contents, jobs: Mapping[PurePosixPath, object]) -> 
     return [f"{what}: {_listed(files)}." for what, files in groups.items() if files]
 
 
+def _notes_on_calibration(
+    results: Mapping[PurePosixPath, CompileResult],
+    unfed: Mapping[PurePosixPath, DataError],
+    options: CompileOptions,
+) -> list[str]:
+    notes = [f"Your examples do not fit {file}: {cause}." for file, cause in unfed.items()]
+    if options.calibrate is None and not options.chooses_widths:
+        return notes
+    done = [f for f, result in results.items() if result.calibration and result.calibration.used]
+    groups = {"Calibrated": done, "Not calibrated": [file for file in results if file not in done]}
+    return [f"{what}: {_listed(sorted(files))}." for what, files in groups.items() if files] + notes
+
+
 def _totals(output: Path, results: list[CompileResult], notes: list[str]) -> CompileResult:
     first = results[0]
     if len(results) == 1:
@@ -186,15 +234,10 @@ def _totals(output: Path, results: list[CompileResult], notes: list[str]) -> Com
         input_bytes=before,
         output_bytes=after,
         ratio=before / after,
-        tensors=tuple(tensor for result in results for tensor in result.tensors),
-        float_tensors=tuple(tensor for result in results for tensor in result.float_tensors),
-        other_bytes=sum(result.other_bytes for result in results),
-        fused=dict(sum((Counter(result.fused) for result in results), Counter())),
-        skipped=tuple(dict.fromkeys(name for result in results for name in result.skipped)),
         # An unchecked model counts as the worst, so that the total never vouches for it.
         check=max(checks, key=lambda check: (check.drift is None, check.drift or 0), default=None),
         notes=tuple(notes),
-        models=tuple(results),
+        **totals(results),
     )
 
 

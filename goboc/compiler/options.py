@@ -2,7 +2,7 @@
 
 import math
 from collections.abc import Iterable, Mapping
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from numbers import Integral, Real
 from pathlib import Path
 
@@ -90,7 +90,14 @@ class CompileOptions:
 
     @property
     def suits_any_model(self) -> bool:
-        return not (self.has_budget or self.has_examples or self.plan or self.save_plan)
+        return not (self.has_budget or self.plan or self.save_plan)
+
+    def without_examples(self) -> "CompileOptions":
+        """For a model that they cannot feed."""
+        tokenizer = self.tokenizer if self.chooses_widths else None
+        return replace(
+            self, calibrate=None, inputs=None, tokenizer=tokenizer, encoding=None, text_column=None
+        )
 
     def _check_preset(self) -> None:
         if self.preset not in PRESETS:

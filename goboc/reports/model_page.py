@@ -34,9 +34,12 @@ def compiled(result: CompileResult, progress: Progress) -> dict[str, object]:
 
 
 def inspected(info: ModelInfo, progress: Progress) -> dict[str, object]:
-    saved = sum(tensor.float_bytes - tensor.bytes for tensor in info.tensors)
-    section = _section(info, info.bytes + saved, info.bytes, None, progress)
-    return {"title": _name(info._stored), "models": [section | {"check": None, "notes": ()}]}
+    sections = []
+    for model in info.models or [info]:
+        saved = sum(tensor.float_bytes - tensor.bytes for tensor in model.tensors)
+        section = _section(model, model.bytes + saved, model.bytes, None, progress)
+        sections.append(section | {"name": _name(model.path), "check": None, "notes": ()})
+    return {"title": _name(info.path), "models": sections}
 
 
 def _name(model: ModelSource | None) -> str:

@@ -9,6 +9,7 @@ from contextlib import contextmanager, suppress
 from pathlib import Path, PurePosixPath
 
 from goboc.core.errors import ModelError, first_line
+from goboc.core.io.folders import is_folder, list_files
 from goboc.core.progress import Progress
 from goboc.sources import exports
 
@@ -25,7 +26,7 @@ def is_id(source: str | os.PathLike[str]) -> bool:
 
 
 def is_folder_or_id(source: str | os.PathLike[str]) -> bool:
-    return os.path.isdir(source) or is_id(source)  # noqa: PTH112 (never raises)
+    return is_folder(source) or is_id(source)
 
 
 def download(source: str, progress: Progress) -> tuple[Path, exports.Contents]:
@@ -45,7 +46,7 @@ def download(source: str, progress: Progress) -> tuple[Path, exports.Contents]:
         listing = hub.HfApi().model_info(repository, revision=revision or None)
     except Exception as error:
         root = _cached_snapshot(repository, revision or "main", error)
-        return root, exports.sort_files(exports.list_files(root), repository, root.joinpath)
+        return root, exports.sort_files(list_files(root), repository, root.joinpath)
 
     # Every file comes from the commit that was listed, though the branch may move meanwhile.
     def fetch(file: PurePosixPath, at: str | None = listing.sha or revision) -> Path:

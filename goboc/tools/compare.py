@@ -15,6 +15,7 @@ from goboc.core.errors import GobocError, ModelError, OptionError, option
 from goboc.core.examples import GENERATED, Feeds, take_largest
 from goboc.core.generated_inputs import required_inputs
 from goboc.core.io.configs import folders_of
+from goboc.core.io.folders import one_model
 from goboc.core.io.models import ModelSource, load_model
 from goboc.core.io.text_files import check_encoding
 from goboc.core.ops.inlining import inline_fused
@@ -93,6 +94,7 @@ def compare(
         if value is not None and inputs is None:
             raise OptionError(f"{option(keyword)} is for text; add {option('inputs')}")
     progress("reading", 0, 1)
+    reference, other = one_model(reference), one_model(other)
     first, second = load_model(reference), load_model(other)
     pooled = pool_like(first, second), pool_like(second, first)
     names, notes = _common_outputs(first, second)

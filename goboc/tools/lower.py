@@ -16,6 +16,7 @@ from goboc.backends.ort import folder as ort_folder
 from goboc.core import records
 from goboc.core.errors import OptionError, OutputError, option
 from goboc.core.io.atomic import atomic_folder, beside, check_file, check_folder, real_path
+from goboc.core.io.folders import one_model
 from goboc.core.io.models import ModelSource, load_model, source_files, staged_bytes, staged_model
 from goboc.core.progress import Progress, silent
 
@@ -104,7 +105,7 @@ def _path(model: ModelSource, output: str | os.PathLike[str] | None, ending: str
 
 def _load(model: ModelSource, progress: Progress) -> ir.Model:
     progress("reading", 0, 1)
-    return load_model(model)
+    return load_model(one_model(model))
 
 
 def _to_ort(model: ir.Model, folder: Path) -> Facts:

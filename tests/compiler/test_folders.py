@@ -10,6 +10,7 @@ import pytest
 
 import goboc
 from goboc.sources import exports, hub
+from tests import calibration
 from tests.conftest import MINILM
 from tests.graphs import Graph, encoder, encoder_inputs, run_stock
 
@@ -294,3 +295,62 @@ def test_an_unreachable_hub_falls_back_on_the_cache(run_goboc, repository, tmp_p
     hub.download("some/one", lambda *_: None)
     assert "using the cached some/one" in offline().stderr
     assert files_in(tmp_path / "out") == ["goboc.json", "onnx/a.onnx", "tokenizer.json"]
+
+
+@pytest.fixture
+def unlike(tmp_path):
+    """Two models that take `x`, and between them one that does not."""
+    folder = tmp_path / "unlike"
+    folder.mkdir()
+    models = {"a": calibration.perceptron(), "b": encoder(layers=1), "c": calibration.perceptron()}
+    for name, model in models.items():
+        onnx.save(model, folder / f"{name}.onnx")
+    return folder
+
+
+def test_several_models_calibrate_where_the_examples_fit(unlike, tmp_path):
+    batches = iter([calibration.examples()])
+    with pytest.warns(UserWarning, match="b.onnx: compiled without your examples"):
+        result = goboc.compile(unlike, tmp_path / "out", calibrate=batches)
+    assert result.notes[:2] == ("Calibrated: a.onnx, c.onnx.", "Not calibrated: b.onnx.")
+    assert "b.onnx: the examples have no array for the input 'input_ids'" in result.notes[2]
+    fitted = calibration.compile(unlike / "a.onnx").model
+    plain = goboc.compile(unlike / "b.onnx", check=False).model
+    assert [each.model for each in result.models] == [fitted, plain, fitted]
+
+
+def test_examples_that_fit_no_model_are_refused(run_goboc, unlike, tmp_path):
+    np.savez(tmp_path / "other.npz", z=np.ones((4, 4)))
+    outcome = run_goboc("compile", unlike, "--calibrate", tmp_path / "other.npz")
+    assert (outcome.code, "have no array for the input" in outcome.error()) == (5, True)
+    assert not unlike.with_suffix(".gobo").exists()
+
+
+def test_every_command_takes_the_compiled_folder(run_goboc, export, monkeypatch):
+    out = goboc.compile(export, export.with_suffix(".gobo"), check=False).path
+    file = out / "onnx/model.onnx"
+    onnx.save(weightless(), out / "mine.onnx")  # The manifest tells it from the compiled one.
+    for command in (["inspect"], ["compare", export, "--no-layers"]):
+        by_folder, by_file = (run_goboc(*command, x, "--json").json() for x in (out, file))
+        assert by_folder == by_file
+    feeds = encoder_inputs()
+    np.testing.assert_array_equal(*(goboc.session(x).run(None, feeds)[0] for x in (out, file)))
+    timed = goboc.bench(out, seq_len=4, seconds=0.01, loads=1).models[0]
+    assert (timed.path, timed.runtime) == (file, "kernel")
+    assert goboc.sweep(out, targets="gobo-accel", seq_len=4, timing_only=True, jobs=1).points
+    monkeypatch.chdir(out)
+    assert goboc.lower(".", target="ort").path == export.with_name("modèle-ort")
+
+
+def test_a_folder_of_several_is_inspected_whole_and_run_by_name(run_goboc, pair, tmp_path):
+    out = goboc.compile(pair, tmp_path / "out", check=False).path
+    info = run_goboc("inspect", out, "--json").json()
+    assert [tensor["name"] for tensor in info["tensors"]] == ["decoder.weight", "encoder.weight"]
+    assert info["bytes"] == sum(Path(model["path"]).stat().st_size for model in info["models"])
+    page = tmp_path / "page.html"
+    printed = run_goboc("inspect", out, "--report", page).stdout
+    assert all("encoder_model.onnx" in text for text in (printed, page.read_text()))
+    with pytest.raises(goboc.ModelError, match=r"name one of them: .*decoder_model\.onnx"):
+        goboc.session(out)
+    add(tmp_path, {"bare/config.json": "{}"})
+    assert "folder with no .onnx file" in run_goboc("inspect", tmp_path / "bare").error()

@@ -13,7 +13,9 @@ from goboc.core.errors import OptionError
 if TYPE_CHECKING:
     from goboc.tools.bench.result import BenchResult, Measured, Runtime, Timing
 
-Model = Annotated[Path, typer.Argument(metavar="MODEL", help="An .onnx file, compiled or not.")]
+Model = Annotated[
+    Path, typer.Argument(metavar="MODEL", help="An .onnx file or its folder, compiled or not.")
+]
 # What follows the first name after --against reaches the command as arguments.
 More = Annotated[list[Path] | None, typer.Argument(metavar="OTHER", hidden=True)]
 Against = Annotated[

@@ -158,5 +158,6 @@ def _unwritable(target: Path, error: OSError) -> OutputError:
 
 
 def beside(model: Path, ending: str) -> Path:
-    """`ending` in place of the compiled model's ".gobo.onnx"."""
+    """`ending` in place of the compiled model's ".gobo.onnx", or of its folder's ".gobo"."""
+    model = real_path(model) if model.name in ("", "..") else model
     return model.parent / (model.name.removesuffix(".onnx").removesuffix(".gobo") + ending)

@@ -8,7 +8,7 @@ import re
 import statistics
 from collections.abc import Iterable, Mapping, Sequence
 from contextlib import ExitStack, suppress
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from numbers import Integral, Real
 from pathlib import Path
 from typing import get_args
@@ -20,6 +20,7 @@ import psutil
 from goboc.core import ops
 from goboc.core.errors import DataError, ModelError, OptionError, option
 from goboc.core.examples import Feeds
+from goboc.core.io.folders import one_model
 from goboc.core.io.models import load_model, stored_bytes
 from goboc.core.io.text_files import check_encoding
 from goboc.core.progress import Progress, silent
@@ -144,6 +145,7 @@ def _runner(entry: Entry) -> _Runner:
     if contender.engine:
         _check_engine(contender)
         return _Runner(contender, "engine", None)
+    contender = replace(contender, path=one_model(contender.path))
     model = load_model(contender.path)
     compiled = ops.is_compiled(model)
     if not compiled and (contender.cpu_path or contender.runtime in ("kernel", "exact")):

@@ -15,6 +15,7 @@ from goboc.backends import accel
 from goboc.backends.containers import find_containers
 from goboc.core.errors import GobocError, OptionError
 from goboc.core.io.atomic import atomic_folder, check_folder
+from goboc.core.io.folders import one_model
 from goboc.core.io.model_writer import to_proto
 from goboc.core.io.models import ModelSource, load_model, stored_bytes
 from goboc.core.progress import Progress, silent
@@ -65,7 +66,7 @@ def sweep(
     path = None if output is None else Path(output)
     if path:
         check_folder(path, files.JSON_FILE)
-    runner, worker_bytes = _runner(model, shapes, not timing_only)
+    runner, worker_bytes = _runner(one_model(model), shapes, not timing_only)
     jobs = jobs or min(loky.cpu_count(), available_memory() // worker_bytes)
     result = _compare(grid, _simulate(grid, runner, jobs, progress), path)
     if path:
