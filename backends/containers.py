@@ -4,6 +4,7 @@ import onnx_ir as ir
 
 from goboc.core import ops
 from goboc.core.errors import FormatError, ModelError
+from goboc.core.ops.fused import general_of
 from goboc.core.quant import container
 from goboc.core.quant.tensor import QuantizedTensor
 
@@ -16,7 +17,9 @@ def find_containers(model: ir.Model) -> list[ir.Value]:
     if model.opset_imports.get(ops.DOMAIN, 0) > ops.VERSION:
         raise FormatError(f"the model uses a newer version of {ops.DOMAIN}; upgrade goboc")
     for node in nodes:
-        if node.op_type not in (*ops.DEFINITIONS, ops.ENCODER) or node.op_type == ops.DECODE:
+        if node.op_type not in (ops.MATMUL, ops.GATHER, ops.ENCODER) and not general_of(
+            node.op_type
+        ):
             raise ModelError(f"the model has an unknown op {node.op_type}; compile it again")
         if not all(b and b.is_initializer() for call in ops.calls(node) for b in call.blobs):
             raise ModelError(

@@ -165,14 +165,15 @@ def family_path(
     size: Size = "tiny",
     exporter: Exporter = "torchscript",
     attention: Attention = "sdpa",
+    opset: int | None = None,
 ) -> Path:
     """The float model, exported on first use. Only `dynamo` writes opsets from 21 on."""
 
     def write(target: Path) -> None:
-        export(build(name, size, attention), target, exporter, FAMILIES[name].opset)
+        export(build(name, size, attention), target, exporter, opset or FAMILIES[name].opset)
 
-    folder = cache_folder() / "families" / f"{name}-{size}-{exporter}-{attention}"
-    return build_once(folder / "model.onnx", write)
+    label = f"{name}-{size}-{exporter}-{attention}" + (f"-{opset}" if opset else "")
+    return build_once(cache_folder() / "families" / label / "model.onnx", write)
 
 
 def main() -> None:

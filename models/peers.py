@@ -41,10 +41,12 @@ def needs_reduced_range() -> bool:
     return not (cpus.exists() and {"avx_vnni", "avx512_vnni"} & set(cpus.read_text().split()))
 
 
-def quantize_int8(source: Path, target: Path, kept_float: str | None = None) -> None:
+def quantize_int8(
+    source: Path, target: Path, kept_float: str | None = None, op_types: list[str] | None = None
+) -> None:
     """`quantize_dynamic` at its best: signed weights, the fastest on x86, scaled by channel.
 
-    The layers called `kept_float` are left out.
+    The layers called `kept_float` are left out, and with `op_types`, all other ops.
     """
     from onnxruntime.quantization import QuantType, quantize_dynamic
 
@@ -56,6 +58,7 @@ def quantize_int8(source: Path, target: Path, kept_float: str | None = None) -> 
             source,
             target,
             nodes_to_exclude=[name for name in nodes if kept_float in name.split("/")],
+            op_types_to_quantize=op_types,
             per_channel=True,
             reduce_range=needs_reduced_range(),
             weight_type=QuantType.QInt8,

@@ -8,6 +8,7 @@ import onnx_ir as ir
 from scipy.special import erf
 
 from goboc.core import ops
+from goboc.core.ops import fused
 from goboc.core.ops.encoder import Encoder, Step
 from goboc.core.quant.tensor import QuantizedTensor
 from tests.weights import graph_input, initializer, model_of, random_tensor
@@ -42,7 +43,7 @@ def attention_case(x, mask, *, heads=4, size=8, nan_to_zero=0, bits=3, opset=17)
     expected = np.einsum("bhst,bthd->bshd", shares, value).reshape(*x.shape[:2], heads * size)
     attributes = {"heads": heads, "scale": scale, "nan_to_zero": nan_to_zero}
     operands = [x, *weights, *biases, mask]
-    return _case(ops.ATTENTION, operands, attributes, expected, opset)
+    return _case(fused.ATTENTION, operands, attributes, expected, opset)
 
 
 def linear_norm_case(x, *, rows=48, epsilon=1e-5, bits=3, opset=17):
@@ -50,7 +51,7 @@ def linear_norm_case(x, *, rows=48, epsilon=1e-5, bits=3, opset=17):
     bias, gamma, beta = (normal(rows, seed=seed) for seed in range(3))
     expected = _norm(_linear(x, weight, bias) + residual, gamma, beta, epsilon)
     operands = [x, weight, bias, residual, gamma, beta]
-    return _case(ops.LINEAR_NORM, operands, {"epsilon": epsilon}, expected, opset)
+    return _case(fused.LINEAR_NORM, operands, {"epsilon": epsilon}, expected, opset)
 
 
 def feed_forward_case(x, *, hidden=80, epsilon=None, bits=3, opset=17):
@@ -61,9 +62,9 @@ def feed_forward_case(x, *, hidden=80, epsilon=None, bits=3, opset=17):
     inner = _linear(x, w1, b1)
     expected = _linear(inner * (1 + erf(inner / np.sqrt(2))) / 2, w2, b2)
     if epsilon is None:
-        return _case(ops.FEED_FORWARD, [x, w1, b1, w2, b2], {}, expected, opset)
+        return _case(fused.FEED_FORWARD, [x, w1, b1, w2, b2], {}, expected, opset)
     operands, expected = [x, w1, b1, w2, b2, gamma, beta], _norm(expected + x, gamma, beta, epsilon)
-    return _case(ops.FEED_FORWARD_NORM, operands, {"epsilon": epsilon}, expected, opset)
+    return _case(fused.FEED_FORWARD_NORM, operands, {"epsilon": epsilon}, expected, opset)
 
 
 def _linear(x, weight: QuantizedTensor, bias):
@@ -113,8 +114,8 @@ def encoder_model(*views, form="linear", fill=-1e4, mask_type=np.int64, width=48
         steps.append(Step(op_type, sources, {each.name: each for each in converted}))
 
     def attention():
-        step(ops.ATTENTION, -1, *weights(3), *vectors(3), 0, heads=3, scale=0.1, nan_to_zero=0)
-        step(ops.LINEAR_NORM, -1, *weights(1), *vectors(1), -2, *vectors(2), epsilon=1e-5)
+        step(fused.ATTENTION, -1, *weights(3), *vectors(3), 0, heads=3, scale=0.1, nan_to_zero=0)
+        step(fused.LINEAR_NORM, -1, *weights(1), *vectors(1), -2, *vectors(2), epsilon=1e-5)
 
     step(ops.GATHER, stored(random_tensor(50, width)), 2, axis=0)
     step("Gather", stored(normal(2, width) / 8), 3)
@@ -123,9 +124,9 @@ def encoder_model(*views, form="linear", fill=-1e4, mask_type=np.int64, width=48
     step("LayerNormalization", -1, *vectors(2), epsilon=1e-5)
     attention()
     (w1, w2), (b1, b2) = weights(2), vectors(2)
-    step(ops.FEED_FORWARD_NORM, -1, w1, b1, w2, b2, *vectors(2), epsilon=1e-5)
+    step(fused.FEED_FORWARD_NORM, -1, w1, b1, w2, b2, *vectors(2), epsilon=1e-5)
     attention()
-    step(ops.FEED_FORWARD, -1, w2, b2, w1, b1)
+    step(fused.FEED_FORWARD, -1, w2, b2, w1, b1)
     step(ops.MATMUL, -1, *weights(1), perm=[1, 0], dtype=1)
     encoder = Encoder(tuple(steps), tuple((len(steps) - 1, view) for view in views), form, fill)
     outputs = [ir.val(f"{view}_view", ir.DataType.FLOAT, [None] * 3) for view in views]

@@ -14,7 +14,6 @@ from tests.lossless import LosslessGraph, assert_runs_alike
 BATCH, TOKENS, HEADS, DEPTH = 2, 5, 4, 16
 WIDTH = HEADS * DEPTH
 LOWEST = np.finfo(np.float32).min
-FUSED = {"GoboAttention", "GoboLinearNorm", "GoboFeedForward", "GoboFeedForwardNorm"}
 
 
 class Layers(LosslessGraph):

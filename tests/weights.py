@@ -50,6 +50,9 @@ def model_of(node, dtype=ir.DataType.FLOAT, *, rank=None, opset=17):
         opset_imports={"": opset, ops.DOMAIN: ops.VERSION},
         name="one_node",
     )
+    if node.op_type not in ops.DEFINITIONS:
+        ops.add_functions(general := ir.Model(graph, ir_version=8))
+        return ir.to_proto(general)
     model = ir.to_proto(ir.Model(graph, ir_version=8))
     model.functions.extend(_functions(node.op_type, opset))
     return model

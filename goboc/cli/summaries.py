@@ -2,7 +2,7 @@
 
 import math
 from collections import defaultdict
-from collections.abc import Mapping, Sequence
+from collections.abc import Sequence
 from typing import TYPE_CHECKING
 
 from goboc.cli import console
@@ -37,7 +37,7 @@ def _print_compiled_model(result: "CompileResult") -> None:
     console.print_line(f"Wrote {result.path}: {sizes}, {change}.\n")
     _print_totals(result.tensors, result.float_tensors, result.other_bytes)
     _print_float_groups(result.float_tensors)
-    _print_fused(result.fused, result.skipped)
+    _print_fused(result)
     for note in result.notes:
         console.print_line(f"\n{note}")
     if result.calibration and result.calibration.used:
@@ -88,7 +88,7 @@ def _print_inspected_model(info: "ModelInfo") -> None:
         )
     console.print_line()
     _print_totals(info.tensors, info.float_tensors, info.other_bytes)
-    _print_fused(info.fused, info.skipped)
+    _print_fused(info)
     console.print_line(f"\nIn all, {display.size(info.bytes)}.")
 
 
@@ -122,11 +122,16 @@ def _print_float_groups(floats: Sequence["FloatTensor"]) -> None:
         console.print_line(f"  {names} ({size}): {'each ' * (len(group) > 1)}{reason}")
 
 
-def _print_fused(fused: Mapping[str, int], skipped: Sequence[str]) -> None:
-    listed = ", ".join(f"{count} {op_type}" for op_type, count in fused.items())
+def _print_fused(model: "CompileResult | ModelInfo") -> None:
+    listed = ", ".join(f"{count} {op_type}" for op_type, count in model.fused.items())
     console.print_line(f"\nFused: {listed or 'nothing'}.")
-    if skipped:
-        console.print_line(f"Skipped in the kernel: {' and '.join(skipped)}.")
+    if model.skipped:
+        console.print_line(f"Skipped in the kernel: {' and '.join(model.skipped)}.")
+    groups: dict[tuple[str, str], list[str]] = defaultdict(list)
+    for layer in model.unfused:
+        groups[layer.kind, layer.reason].append(layer.name)
+    for (kind, reason), names in groups.items():
+        console.print_line(f"Not fused: the {kind} at {display.some_names(names)}: {reason}.")
 
 
 def _print_calibration(done: "Calibration") -> None:

@@ -13,9 +13,10 @@ from goboc.core import ops
 from goboc.core.errors import FormatError
 from goboc.core.io.models import ModelSource
 from goboc.core.ops.encoder import MASK_INPUT, Encoder
-from goboc.core.ops.inlining import FUSED
+from goboc.core.ops.fused import FUSED, MULTI_HEAD, general_of
 from goboc.core.quant.container import read_header
 from goboc.passes.constants import stored_tensor
+from goboc.passes.fusion.unfused import UnfusedLayer, find_unfused
 from goboc.passes.weights.weight import FloatTensor
 
 if TYPE_CHECKING:
@@ -55,6 +56,7 @@ class ModelInfo:
         fused: how many nodes there are of each fused op.
         skipped: what the kernel leaves out of the encoder's work: "padding", and "unread tokens"
             if its last layer is needed for one token alone.
+        unfused: the attention and feed-forward layers that are not fused, each with its reason.
         path: its file or folder; None for a model in memory.
         models: for a folder of several models, each of them; the other figures are their totals.
     """
@@ -65,6 +67,7 @@ class ModelInfo:
     other_bytes: int
     fused: dict[str, int]
     skipped: tuple[str, ...] = field(default=(), kw_only=True)
+    unfused: tuple[UnfusedLayer, ...] = field(default=(), kw_only=True)
     path: Path | None = field(default=None, kw_only=True)
     models: tuple["ModelInfo", ...] = field(default=(), kw_only=True)
     _stored: ModelSource | None = field(default=None, repr=False, compare=False)
@@ -82,7 +85,10 @@ def describe(model: ir.Model, size: int, floats: Iterable[FloatTensor]) -> Model
     floats = tuple(floats)
     listed = sum(tensor.bytes for tensor in tensors) + sum(tensor.bytes for tensor in floats)
     other_bytes = max(size - listed, 0)
-    return ModelInfo(size, tensors, floats, other_bytes, dict(fused), skipped=_skipped(model))
+    skipped, unfused = _skipped(model), find_unfused(model)
+    return ModelInfo(
+        size, tensors, floats, other_bytes, dict(fused), skipped=skipped, unfused=unfused
+    )
 
 
 def totals(models: "Sequence[ModelInfo | CompileResult]") -> dict[str, Any]:
@@ -93,6 +99,7 @@ def totals(models: "Sequence[ModelInfo | CompileResult]") -> dict[str, Any]:
         "other_bytes": sum(model.other_bytes for model in models),
         "fused": dict(sum((Counter(model.fused) for model in models), Counter())),
         "skipped": tuple(dict.fromkeys(name for model in models for name in model.skipped)),
+        "unfused": tuple(layer for model in models for layer in model.unfused),
         "models": tuple(models),
     }
 
@@ -103,7 +110,7 @@ def _skipped(model: ir.Model) -> tuple[str, ...]:
         return ()
     encoder, mask = Encoder.of(node), node.inputs[MASK_INPUT]
     has_mask = mask is not None and stored_tensor(mask) is None
-    layers = (at for at, step in enumerate(encoder.steps) if step.op_type == ops.ATTENTION)
+    layers = (at for at, step in enumerate(encoder.steps) if general_of(step.op_type) == MULTI_HEAD)
     last = max(layers, default=0)
     skips = {
         "padding": has_mask and all(view != "all" for _, view in encoder.outputs),

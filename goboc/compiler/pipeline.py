@@ -139,6 +139,7 @@ def compile_model(
         other_bytes=info.other_bytes,
         fused=info.fused,
         skipped=info.skipped,
+        unfused=info.unfused,
         check=outcome,
         notes=tuple(notes),
         calibration=best.calibration,

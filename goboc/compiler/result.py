@@ -10,6 +10,7 @@ from goboc.compiler.contents import TensorInfo
 from goboc.core.errors import ModelError
 from goboc.core.io.model_writer import to_proto
 from goboc.core.io.models import ModelSource, load_model
+from goboc.passes.fusion.unfused import UnfusedLayer
 from goboc.passes.weights.weight import FloatTensor
 
 
@@ -40,7 +41,7 @@ class CompileResult:
         path: the file or folder written, if an output was named.
         input_bytes, output_bytes: the sizes of both models, with any external data.
         ratio: how many times smaller the output is.
-        tensors, float_tensors, other_bytes, fused, skipped: as in `ModelInfo`.
+        tensors, float_tensors, other_bytes, fused, skipped, unfused: as in `ModelInfo`.
         check: how far the outputs moved; None if no check was asked for.
         notes: what examples were read and what else changed in the model, in sentences.
         calibration: what calibration did; None without it.
@@ -60,6 +61,7 @@ class CompileResult:
     calibration: Calibration | None = None
     models: tuple["CompileResult", ...] = ()
     skipped: tuple[str, ...] = field(default=(), kw_only=True)
+    unfused: tuple[UnfusedLayer, ...] = field(default=(), kw_only=True)
     _source: ModelSource | None = field(default=None, repr=False, compare=False)
     _stored: Path | onnx.ModelProto | None = field(default=None, repr=False, compare=False)
 

@@ -2,31 +2,50 @@
 
 import onnx_ir as ir
 
+from goboc.passes.fusion.choose_ops import LimitFormsPass, UseSpecialCasesPass
 from goboc.passes.fusion.fuse_attention import FuseAttentionPass
-from goboc.passes.fusion.fuse_dense import FuseFeedForwardPass, FuseLayerNormPass
+from goboc.passes.fusion.fuse_dense import (
+    FuseFeedForwardPass,
+    FuseNormAfterPass,
+    FuseNormBeforePass,
+    FuseResidualPass,
+)
 from goboc.passes.fusion.fuse_encoder import FuseEncoderPass
 from goboc.passes.fusion.simplify import (
+    FoldVectorsPass,
     ReadSizesFromInputsPass,
     ShareWorkPass,
     ShortenSizesPass,
     SkipIdentitiesPass,
     UnflattenLinearPass,
 )
+from goboc.passes.fusion.widen import WidenFloat16Pass
+
+
+def unify(model: ir.Model) -> None:
+    """Rewrite what only one exporter or one type spells its own way."""
+    ir.passes.Sequential(
+        WidenFloat16Pass(), SkipIdentitiesPass(), FoldVectorsPass(), UnflattenLinearPass()
+    )(model)
 
 
 def fuse(model: ir.Model) -> None:
     """Fuse what provably matches in a model of GoboMatMul nodes, in place."""
+    unify(model)
     ir.passes.Sequential(
-        SkipIdentitiesPass(),
-        UnflattenLinearPass(),
         FuseAttentionPass(),
         FuseFeedForwardPass(),
-        FuseLayerNormPass(),
         # Only now: a size that layers shared would tie them together, and none would fuse.
         ShareWorkPass(),
         # T5's position bias read its size from K, and can now have it from elsewhere.
         FuseAttentionPass(),
         ShortenSizesPass(),
         ReadSizesFromInputsPass(),
+        ShareWorkPass(),
+        FuseResidualPass(),
+        FuseNormAfterPass(),
+        FuseNormBeforePass(),
+        UseSpecialCasesPass(),
         FuseEncoderPass(),
+        LimitFormsPass(),
     )(model)

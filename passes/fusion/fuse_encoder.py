@@ -11,40 +11,37 @@ import onnx_ir as ir
 from goboc.core import ops
 from goboc.core.builder import Builder, replace_value
 from goboc.core.graphs import with_nested
-from goboc.core.ops.encoder import LAYER_NORM, MASK_INPUT, Encoder, Step, View
+from goboc.core.ops.encoder import LAYER_NORM, MASK_INPUT, RMS_NORM, Encoder, Step, View
+from goboc.core.ops.fused import BY_TOKEN, FUSED, operand_names
 from goboc.passes.cleanup import remove_unused
+from goboc.passes.fusion.norms import whole_norm
 from goboc.passes.fusion.padding import PaddingMask, Pick, Readers
-from goboc.passes.fusion.patterns import layer_norm, require_vector
-from goboc.passes.fusion.rewrite import or_zeros
+from goboc.passes.fusion.rewrite import is_attention, or_zeros
 from goboc.passes.symbolic.facts import Facts, UnknownError, attribute, kind, operands, require
 from goboc.passes.symbolic.shapes import infer
 
 # The kernel keeps room for a few hundred rows of each result, so a vocabulary's logits stay out.
 _MAX_WIDTH = 8192
 _LOOK_UPS = ("Gather", ops.GATHER)
-_MATMULS = (ops.MATMUL, ops.LINEAR_NORM, ops.FEED_FORWARD, ops.FEED_FORWARD_NORM)
-# Which inputs of each op have a value for each token.
-_BY_TOKEN = {
-    **dict.fromkeys(_LOOK_UPS, (1,)),
-    **dict.fromkeys([LAYER_NORM, ops.MATMUL, ops.ATTENTION], (0,)),
-    **dict.fromkeys([ops.FEED_FORWARD, ops.FEED_FORWARD_NORM], (0,)),
-    "Add": (0, 1),
-    ops.LINEAR_NORM: (0, 3),
-}
+_NORMS = {"layer": LAYER_NORM, "rms": RMS_NORM}
 
 
 @dataclass
 class _Step:
-    """An op that the kernel can run on packed tokens. Attention's `mask` is not among `inputs`."""
+    """An op that the kernel can run on packed tokens. Attention's `mask` is not among `inputs`.
+
+    `by_token` are those of them that have a value for each token.
+    """
 
     op_type: str
     inputs: list[ir.Value]
+    by_token: list[ir.Value]
     attributes: list[ir.Attr] = field(default_factory=list)
     mask: PaddingMask | None = None
 
     @property
-    def by_token(self) -> list[ir.Value]:
-        return [self.inputs[at] for at in _BY_TOKEN[self.op_type]]
+    def multiplies(self) -> bool:
+        return self.op_type == ops.MATMUL or self.op_type in FUSED
 
 
 class FuseEncoderPass(ir.passes.InPlacePass):
@@ -57,7 +54,7 @@ class FuseEncoderPass(ir.passes.InPlacePass):
 
     def call(self, model: ir.Model) -> ir.passes.PassResult:
         graph = model.graph
-        if not any(ops.is_op(node, ops.ATTENTION) for node in graph):
+        if not any(map(is_attention, graph)):
             return ir.passes.PassResult(model, modified=False)
         facts, build = infer(graph), Builder(model)
         steps = {}
@@ -83,24 +80,29 @@ def _read_step(facts: Facts, build: Builder, node: ir.Node) -> _Step:
     if not (0 < len(shape) <= 3 and isinstance(width := shape[-1], int) and width <= _MAX_WIDTH):
         raise UnknownError
     with contextlib.suppress(UnknownError):
-        norm = layer_norm(facts, end)
-        require_vector(facts, norm.gamma, width)
-        require_vector(facts, norm.beta, width)
-        require(facts.shape(norm.x) == shape)
-        inputs = [norm.x, norm.gamma, or_zeros(build, norm.beta, width)]
-        return _Step(LAYER_NORM, inputs, [ir.AttrFloat32("epsilon", norm.epsilon)])
-    inputs = operands(node)
+        norm = whole_norm(facts, end)
+        require(norm.width == width and facts.shape(norm.x) == shape)
+        require(norm.kind == "layer" or norm.beta is None)
+        shift = [or_zeros(build, norm.beta, width)] if norm.kind == "layer" else []
+        epsilon = ir.AttrFloat32("epsilon", norm.epsilon)
+        return _Step(_NORMS[norm.kind], [norm.x, norm.gamma, *shift], [norm.x], [epsilon])
+    inputs, attributes = operands(node), list(node.attributes.values())
     if kind(node) == "Add":
         require(all(facts.shape(term)[-1:] == (width,) for term in inputs))
-        return _Step("Add", inputs)
-    if kind(node) == "Gather":
-        require(attribute(node, "axis", 0) == 0 and len(facts.shape(inputs[0])) == 2)
-        return _Step("Gather", inputs)
-    require(node.domain == ops.DOMAIN and node.op_type in _BY_TOKEN)
+        return _Step("Add", inputs, inputs)
     require(attribute(node, "axis", 0) == 0)
-    require(attribute(node, "dtype") in (None, ir.DataType.FLOAT))
-    mask = PaddingMask.of(facts, inputs.pop()) if node.op_type == ops.ATTENTION else None
-    return _Step(node.op_type, inputs, list(node.attributes.values()), mask)
+    if kind(node) == "Gather":
+        require(len(facts.shape(inputs[0])) == 2)
+        return _Step("Gather", inputs, inputs[1:])
+    require(node.domain == ops.DOMAIN and attribute(node, "dtype") in (None, ir.DataType.FLOAT))
+    if node.op_type not in FUSED:
+        by_token = inputs[1:] if node.op_type == ops.GATHER else inputs[:1]
+        return _Step(node.op_type, inputs, by_token, attributes)
+    names = operand_names(node.op_type, node.attributes)
+    require("memory" not in names)
+    by_token = [value for name, value in zip(names, inputs, strict=True) if name in BY_TOKEN]
+    mask = PaddingMask.of(facts, inputs.pop()) if is_attention(node) else None
+    return _Step(node.op_type, inputs, by_token, attributes, mask)
 
 
 def _after_attention(
@@ -158,7 +160,7 @@ def _add_earlier(
         if value in members or step.mask or value.is_graph_output():
             continue
         # A matmul of something that examples share would be repeated for each.
-        is_cheap = step.op_type not in _MATMULS or facts.shape(value)[:-1] == full
+        is_cheap = not step.multiplies or facts.shape(value)[:-1] == full
         users = [steps[member] for member in members if value in steps[member].inputs]
         by_token = all(user.inputs.count(value) == user.by_token.count(value) for user in users)
         is_features = not any(user.op_type in _LOOK_UPS for user in users)
@@ -172,7 +174,7 @@ def _nodes_of(value: ir.Value, step: _Step) -> set[ir.Node]:
     last = value.producer()
     assert last is not None
     nodes = {last}
-    while step.op_type == LAYER_NORM:
+    while step.op_type in _NORMS.values():
         sources = {v for node in nodes for v in node.inputs if v and v not in step.inputs}
         private = {
             producer

@@ -9,6 +9,7 @@ import onnx_ir as ir
 from goboc.core import ops
 from goboc.core.builder import Builder
 from goboc.core.ops.encoder import MaskForm, View
+from goboc.core.ops.fused import DENSE, general_of
 from goboc.passes.fusion.masks import Mask, read_mask
 from goboc.passes.fusion.patterns import pair
 from goboc.passes.fusion.positions import require_count
@@ -28,13 +29,18 @@ _MAX_DEPTH = 100
 # Ops by what they do to a token's values. These keep finite values finite,
 _GENTLE = """Abs Add Cast CastLike Ceil Clip Cos Dropout Elu Equal Erf Exp Expand Floor Gelu Greater
     HardSigmoid HardSwish Identity LeakyRelu Less Max Min Mul Neg Not Relu Sigmoid Sin Softplus Sub
-    Tanh Where com.microsoft.FastGelu""".split()  # noqa: SIM905
+    Tanh Where""".split()  # noqa: SIM905
 # and these may not, given the zeros that stand at padded positions.
 _RISKY = ("Div", "Log", "Pow", "Reciprocal", "Sqrt")
 # These work along an axis, which is by default the one given.
-_ALONG_AXIS = {"Concat": 0, "LayerNormalization": -1, "LpNormalization": -1, "Split": 0}
+_ALONG_AXIS = {
+    "Concat": 0,
+    "LayerNormalization": -1,
+    "RMSNormalization": -1,
+    "LpNormalization": -1,
+    "Split": 0,
+}
 _REDUCTIONS = ("ReduceL2", "ReduceMax", "ReduceMean", "ReduceMin", "ReduceSum")
-_LAST_AXIS = (ops.MATMUL, ops.LINEAR_NORM, ops.FEED_FORWARD, ops.FEED_FORWARD_NORM)
 
 
 @dataclass(frozen=True)
@@ -53,7 +59,7 @@ class PaddingMask:
             return cls(None, "nonzero", -np.inf)
         require(source.dtype is not None and source.dtype.name in _MASK_TYPES)
         require(_lies_along(facts, mask, source, -4, -1))
-        probes = _probes(mask)
+        probes = mask.probes()
         actual, values = mask.at(probes), probes.astype(np.float32)
         fill = actual[0]
         require(fill < 0)
@@ -67,17 +73,6 @@ class PaddingMask:
             if np.array_equal(actual, expected, equal_nan=True):
                 return cls(source, form, float(fill))
         raise UnknownError
-
-
-def _probes(mask: Mask) -> np.ndarray:
-    """Values of the source, from 0 on, that tell formulas apart.
-
-    A formula is a polynomial of low degree, except where it compares with one of its constants.
-    """
-    assert mask.source is not None and mask.source.dtype is not None
-    numbers = [float(number) for number in mask.numbers() if abs(float(number)) < 2**24]
-    with np.errstate(all="ignore"):
-        return np.array([0, 1, 2, 3, 7, -1, 0.5, 1.5, *numbers]).astype(mask.source.dtype.numpy())
 
 
 def _lies_along(facts: Facts, mask: Mask, source: ir.Value, batch: int, tokens: int) -> bool:
@@ -154,7 +149,7 @@ class Readers:
                 require(all(len(facts.shape(value)) <= rank for value in others if value))
             return rank
         if node.domain == ops.DOMAIN:
-            require(node.op_type in _LAST_AXIS and rank > 2)
+            require(rank > 2 and (node.op_type == ops.MATMUL or general_of(node.op_type) == DENSE))
             return rank
         require(op_type == "Concat" or x not in node.inputs[1:])
         if op_type == "MatMul":
@@ -189,7 +184,7 @@ class Readers:
             require(kind(node) == "Where" and self._keeps_shape(node, x))
             condition, *branches = operands(node)
             chosen = self._formula(condition, -3, -2)
-            probes = _probes(chosen)
+            probes = chosen.probes()
             takes_x = chosen.at(probes) == (branches[0] is x)
             other = branches[branches[0] is x]
             return self._facts.scalar(other) == 0 and np.array_equal(takes_x, probes != 0)
@@ -210,7 +205,7 @@ class Readers:
             (end,) = product.consumers()
             require(kind(end) == "ReduceSum" and self._facts.axes(end) in ([1], [-2]))
             require(end.graph is node.graph)
-        probes = _probes(weights)
+        probes = weights.probes()
         if np.array_equal(weights.at(probes), probes != 0):
             return end, "sum"
         require(np.array_equal(weights.at(probes), probes.astype(np.float32)))

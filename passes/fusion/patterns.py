@@ -1,27 +1,35 @@
-"""Recognise a linear layer, GELU and LayerNorm from their result, however they were exported.
+"""Recognise a linear layer, and the small things around one, from their result.
 
 Each function raises `UnknownError` if the value is not computed that way.
 """
 
 import math
-from collections.abc import Callable, Iterable
+from collections.abc import Callable, Container, Iterable
 from dataclasses import dataclass, replace
-from typing import TypeVar
+from typing import TypeVar, cast
 
 import onnx_ir as ir
 
 from goboc.core import ops
 from goboc.core.graphs import optional_input
+from goboc.passes.constants import trace_constant
+from goboc.passes.symbolic.dims import Dim
 from goboc.passes.symbolic.facts import (
     Facts,
     UnknownError,
     attribute,
+    because,
     kind,
     operand,
-    operands,
     require,
 )
 from goboc.passes.symbolic.shape_rules import blob_header
+
+GOBO_MATMUL = f"{ops.DOMAIN}.{ops.MATMUL}"
+CUTS = ("Slice", "Split", "Gather")
+FLOAT_WEIGHT = "one of its weights stayed float"
+_PANEL = 32  # The kernel computes a weight's outputs in runs of this many.
+_ENDS = ("MatMul", "Gemm", "Shape")
 
 Choice = TypeVar("Choice")
 Match = TypeVar("Match")
@@ -38,24 +46,29 @@ class Linear:
     columns: int
     matmul: ir.Value
 
+    def operands(self, suffix: str) -> dict[str, ir.Value | None]:
+        return {f"w{suffix}": self.blob, f"b{suffix}": self.bias}
+
 
 @dataclass(frozen=True)
-class Norm:
-    """LayerNorm over the last axis of `x`."""
+class Cut:
+    """The `places` along one axis of `source`, which has `size` there."""
 
-    x: ir.Value
-    gamma: ir.Value
-    beta: ir.Value | None
-    epsilon: float
+    source: ir.Value
+    axis: int
+    size: int
+    places: range
+    keeps_axis: bool = True
 
 
 def first_match(match: Callable[[Choice], Match], choices: Iterable[Choice]) -> Match:
+    reason = ""
     for choice in choices:
         try:
             return match(choice)
-        except UnknownError:
-            continue
-    raise UnknownError
+        except UnknownError as error:
+            reason = reason or str(error)
+    raise UnknownError(reason)
 
 
 def made_by(value: ir.Value, *kinds: str) -> ir.Node:
@@ -76,12 +89,12 @@ def either_order(value: ir.Value, op_type: str) -> list[tuple[ir.Value, ir.Value
     return [(a, b), (b, a)]
 
 
-def require_vector(facts: Facts, value: ir.Value | None, length: int) -> None:
-    """Require that `value` is absent, or a stored vector of `length` floats."""
-    if value is not None:
-        tensor = None if value.is_graph_input() else ir.convenience.get_const_tensor(value)
-        require(tensor is not None and tensor.dtype == ir.DataType.FLOAT)
-        require(facts.shapes.get(value) == (length,))
+def stored_vector(value: ir.Value) -> int:
+    """Require a stored vector of floats, and give its length."""
+    tensor = None if value.is_graph_input() else ir.convenience.get_const_tensor(value)
+    if tensor is None or tensor.dtype != ir.DataType.FLOAT or len(tensor.shape) != 1:
+        raise UnknownError
+    return tensor.size
 
 
 def linear(facts: Facts, value: ir.Value) -> Linear:
@@ -91,17 +104,21 @@ def linear(facts: Facts, value: ir.Value) -> Linear:
 
 
 def _matmul(facts: Facts, value: ir.Value) -> Linear:
-    node = made_by(value, f"{ops.DOMAIN}.{ops.MATMUL}")
-    require(attribute(node, "dtype") == ir.DataType.FLOAT and not ops.is_transposed(node))
+    if (node := value.producer()) and kind(node) in ("MatMul", "Gemm"):
+        require(not any(map(trace_constant, node.inputs[:2])), FLOAT_WEIGHT)
+    node = made_by(value, GOBO_MATMUL)
+    require(attribute(node, "dtype") == ir.DataType.FLOAT, "it computes in float16")
+    require(not ops.is_transposed(node), "a tied weight is read the other way round")
     header, bias = blob_header(operand(node, 1)), optional_input(node, 2)
-    require_vector(facts, bias, header.rows)
+    require(bias is None or stored_vector(bias) == header.rows)
     return Linear(operand(node, 0), operand(node, 1), bias, header.rows, header.columns, value)
 
 
 def _biased(facts: Facts, value: ir.Value, bias: ir.Value) -> Linear:
     layer = _matmul(facts, value)
     require(layer.bias is None)
-    require_vector(facts, bias, layer.rows)
+    with because("a bias is not a stored vector"):
+        require(stored_vector(bias) == layer.rows)
     return replace(layer, bias=bias)
 
 
@@ -115,87 +132,68 @@ def scaled(facts: Facts, value: ir.Value) -> tuple[ir.Value, float]:
     raise UnknownError
 
 
-def _plus_constant(facts: Facts, value: ir.Value) -> tuple[ir.Value, float]:
+def plus_constant(facts: Facts, value: ir.Value) -> tuple[ir.Value, float]:
     for x, other in either_order(value, "Add"):
         if (number := facts.scalar(other)) is not None:
             return x, number
     raise UnknownError
 
 
-def gelu(facts: Facts, value: ir.Value) -> ir.Value:
-    """The h of h · (erf(h / √2) + 1) / 2, whose three factors may come in any order."""
-    if kind(value.producer()) == "Gelu":
-        node = made_by(value, "Gelu")
-        require(attribute(node, "approximate", "none") == "none")
-        return operand(node, 0)
-    factors, number = _factors(facts, value, depth=2)
-    require(len(factors) == 2 and number == 0.5)
-    return first_match(lambda order: _gated(facts, *order), [factors, factors[::-1]])
+def cut(facts: Facts, value: ir.Value) -> Cut:
+    """Read a Slice, a Split or the Gather of one place, along an axis of fixed size."""
+    node = value.producer()
+    if node is None or kind(node) not in CUTS:
+        raise UnknownError
+    shape = facts.shape(source := operand(node, 0))
+    slices = facts.slices(node) if node.op_type == "Slice" else []
+    require(shape and len(slices) <= 1)
+    axis = (slices[0][0] if slices else attribute(node, "axis", 0)) % len(shape)
+    if not isinstance(size := shape[axis], int):
+        raise UnknownError
+    if node.op_type == "Gather":
+        index = facts.constant(operand(node, 1))
+        require(index.shape in ((), (1,)) and -size <= index.item() < size)
+        start = index.item() % size
+        return Cut(source, axis, size, range(start, start + 1), keeps_axis=index.ndim == 1)
+    if slices:
+        start, stop, step = _fixed(slices[0][1:])
+        require(step > 0)
+        return Cut(source, axis, size, range(size)[start:stop:step])
+    *earlier, own = _fixed(facts.shape(y)[axis] for y in node.outputs[: (value.index() or 0) + 1])
+    return Cut(source, axis, size, range(sum(earlier), sum(earlier) + own))
 
 
-def _factors(facts: Facts, value: ir.Value, depth: int) -> tuple[list[ir.Value], float]:
-    """The tensors and the constant whose product `value` is."""
-    if depth == 0 or kind(value.producer()) not in ("Mul", "Div"):
-        return [value], 1
-    try:
-        x, number = scaled(facts, value)
-    except UnknownError:
-        (left, a), (right, b) = (_factors(facts, x, depth - 1) for x in pair(value, "Mul"))
-        return left + right, a * b
-    factors, inner = _factors(facts, x, depth - 1)
-    return factors, number * inner
+def _fixed(dims: Iterable[Dim]) -> list[int]:
+    numbers = list(dims)
+    require(all(isinstance(dim, int) for dim in numbers))
+    return cast(list[int], numbers)
 
 
-def _gated(facts: Facts, hidden: ir.Value, gate: ir.Value) -> ir.Value:
-    erf, one = _plus_constant(facts, gate)
-    x, number = scaled(facts, operand(made_by(erf, "Erf"), 0))
-    require(x is hidden and one == 1 and math.isclose(number, 0.5**0.5, rel_tol=1e-6))
-    return hidden
+def linear_part(facts: Facts, value: ir.Value) -> tuple[Linear, range]:
+    """A linear layer, and those of its outputs that `value` holds."""
+    if kind(value.producer()) not in CUTS:
+        return (layer := linear(facts, value)), range(layer.rows)
+    part = cut(facts, value)
+    require(part.axis == len(facts.shape(part.source)) - 1 and part.keeps_axis)
+    require(part.places.step == 1)
+    return linear(facts, part.source), part.places
 
 
-def layer_norm(facts: Facts, value: ir.Value) -> Norm:
-    node = made_by(value, "LayerNormalization", "Add")
-    if node.op_type == "Add":
-        return first_match(lambda terms: _shifted(facts, *terms), either_order(value, "Add"))
-    x, gamma = pair(value, "LayerNormalization")
-    require(_is_last_axis(facts, x, [attribute(node, "axis", -1)]))
-    require(attribute(node, "stash_type", 1) == ir.DataType.FLOAT)
-    require(not any(other.uses() or other.is_graph_output() for other in node.outputs[1:]))
-    return Norm(x, gamma, optional_input(node, 2), attribute(node, "epsilon", 1e-5))
+def require_whole_panels(*widths: int) -> None:
+    reason = f"the parts of a packed weight are not multiples of {_PANEL} wide"
+    require(all(width % _PANEL == 0 for width in widths), reason)
 
 
-def _shifted(facts: Facts, stretched: ir.Value, beta: ir.Value) -> Norm:
-    def match(factors: tuple[ir.Value, ir.Value]) -> Norm:
-        x, epsilon = _normalized(facts, factors[0])
-        return Norm(x, factors[1], beta, epsilon)
+def follows(value: ir.Value, kinds: Container[str], depth: int) -> list[ir.Node]:
+    """The nearest nodes of these kinds from whose numbers `value` is computed, in that order.
 
-    return first_match(match, either_order(stretched, "Mul"))
-
-
-def _normalized(facts: Facts, value: ir.Value) -> tuple[ir.Value, float]:
-    """The x and ε of (x - mean(x)) / sqrt(mean((x - mean(x))²) + ε)."""
-    centred, deviation = pair(value, "Div")
-    variance, epsilon = _plus_constant(facts, operand(made_by(deviation, "Sqrt"), 0))
-    square = made_by(_averaged(facts, variance), "Pow", "Mul")
-    base, other = operands(square)
-    require(facts.scalar(other) == 2 if square.op_type == "Pow" else other is base)
-    x = _centred(facts, centred)
-    require(_centred(facts, base) is x)
-    return x, epsilon
-
-
-def _centred(facts: Facts, value: ir.Value) -> ir.Value:
-    x, mean = pair(value, "Sub")
-    require(_averaged(facts, mean) is x)
-    return x
-
-
-def _averaged(facts: Facts, value: ir.Value) -> ir.Value:
-    node = made_by(value, "ReduceMean")
-    x = operand(node, 0)
-    require(attribute(node, "keepdims", 1) and _is_last_axis(facts, x, facts.axes(node)))
-    return x
-
-
-def _is_last_axis(facts: Facts, x: ir.Value, axes: list[int]) -> bool:
-    return axes == [-1] or axes == [len(facts.shape(x)) - 1]
+    The search ends at any matmul, and after `depth` nodes in a row.
+    """
+    found, level, seen = [], [value.producer()], set[ir.Node | None]([None])
+    for _ in range(depth):
+        nodes = [node for node in dict.fromkeys(level) if node and node not in seen]
+        seen.update(nodes)
+        found += [node for node in nodes if kind(node) in kinds]
+        passed = [node for node in nodes if node.domain != ops.DOMAIN and kind(node) not in _ENDS]
+        level = [x.producer() for node in passed if node not in found for x in node.inputs if x]
+    return found

@@ -35,8 +35,12 @@ class _Count:
 
 def moved_axes(facts: Facts, value: ir.Value) -> tuple[ir.Value, AxisMap]:
     """The tensor of which `value` is a broadcast, once axes of size one are added or dropped."""
-    node = made_by(value, *RESHAPES, "Expand", "Identity", "Slice")
+    node = made_by(value, *RESHAPES, "Expand", "Identity", "Slice", "Transpose")
     source = operand(node, 0)
+    if node.op_type == "Transpose":
+        rank = len(facts.shape(source))
+        perm = list(attribute(node, "perm", range(rank)[::-1]))
+        return source, {axis: perm.index(axis + rank) - rank for axis in _long_axes(facts, source)}
     if node.op_type == "Slice":
         require(all((start, step) == (0, 1) for _, start, _, step in facts.slices(node)))
         require(facts.shape(source) == facts.shape(value))
@@ -75,6 +79,14 @@ def require_never_negative(facts: Facts, value: ir.Value) -> None:
 def require_count(facts: Facts, value: ir.Value, axis: int, length: Dim) -> None:
     """Require that `value` holds 0, 1, 2 and so on along `axis`, and varies along no other."""
     require(_counts(facts, value, _MAX_DEPTH) == ({} if length == 1 else {axis: _Count(length)}))
+
+
+def counted_axis(facts: Facts, value: ir.Value) -> tuple[int, Dim]:
+    """The one axis along which `value` holds 0, 1, 2 and so on, and its length."""
+    counts = _counts(facts, value, _MAX_DEPTH)
+    require([count.step for count in counts.values()] == [1])
+    ((axis, count),) = counts.items()
+    return axis, count.length
 
 
 def _coordinate_axes(facts: Facts, table: ir.Value, concat: ir.Node) -> AxisMap:

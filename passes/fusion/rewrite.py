@@ -10,9 +10,12 @@ import onnx_ir as ir
 
 from goboc.core import ops
 from goboc.core.builder import Builder, replace_value
+from goboc.core.ops.fused import MULTI_HEAD, Fused, general_of
 from goboc.passes.cleanup import remove_unused
 from goboc.passes.symbolic.facts import Facts, UnknownError, kind, require
 from goboc.passes.symbolic.shapes import infer
+
+_SHARED = "a value inside it is an output, or another node reads it"
 
 
 class RewritePass(ir.passes.InPlacePass):
@@ -61,8 +64,17 @@ def replace_with_op(
     return new
 
 
+def replace_with_fused(build: Builder, facts: Facts, old: ir.Value, call: Fused) -> ir.Value:
+    inputs, attributes = call.signature()
+    return replace_with_op(build, facts, old, call.op_type, inputs, **attributes)
+
+
 def or_zeros(build: Builder, vector: ir.Value | None, length: int) -> ir.Value:
     return build.constant(np.zeros(length, np.float32)) if vector is None else vector
+
+
+def is_attention(node: ir.Node) -> bool:
+    return node.domain == ops.DOMAIN and general_of(node.op_type) == MULTI_HEAD
 
 
 def require_private(starts: Iterable[ir.Value], end: ir.Value, kept: Iterable[ir.Value]) -> None:
@@ -75,7 +87,7 @@ def require_private(starts: Iterable[ir.Value], end: ir.Value, kept: Iterable[ir
         if (value := pending.pop()) in seen:
             continue
         seen.add(value)
-        require(not value.is_graph_output() and value not in needed)
+        require(not value.is_graph_output() and value not in needed, _SHARED)
         for node in value.consumers():
-            require(node.graph is end.graph)
+            require(node.graph is end.graph, _SHARED)
             pending += node.outputs

@@ -7,8 +7,9 @@ import onnx_ir as ir
 
 from goboc.core import ops
 from goboc.core.builder import Builder, replace_value
-from goboc.passes.fusion.patterns import made_by
-from goboc.passes.fusion.rewrite import RewritePass, replace_with_op
+from goboc.passes.constants import Constant, trace_constant
+from goboc.passes.fusion.patterns import cut, made_by, scaled
+from goboc.passes.fusion.rewrite import RewritePass, is_attention, replace_with_op
 from goboc.passes.symbolic.facts import (
     Facts,
     UnknownError,
@@ -25,16 +26,48 @@ _PURE = {name for name in SHAPE_RULES if "." not in name} - {"Dropout"}
 
 
 class SkipIdentitiesPass(RewritePass):
-    """Identity(x)  →  x, unless it is one of the graph's outputs.
+    """Identity(x), x · 1, and Cast(x) to its own type  →  x, unless it is a graph's output.
 
-    TorchScript stores equal parameters once, behind such nodes, where no pattern would see them.
+    TorchScript stores equal parameters once, behind Identity, and casts wherever the code said so.
     """
 
-    anchors = ("Identity",)
+    anchors = ("Identity", "Cast", "Mul")
 
     def rewrite(self, node: ir.Node, facts: Facts, build: Builder) -> None:
-        require(not node.outputs[0].is_graph_output())
-        node.outputs[0].replace_all_uses_with(operand(node, 0))
+        x, y = operand(node, 0), node.outputs[0]
+        require(not y.is_graph_output())
+        if node.op_type == "Mul":
+            x, factor = scaled(facts, y)
+            require(factor == 1 and facts.shape(x) == facts.shape(y))
+        require(node.op_type != "Cast" or x.dtype == attribute(node, "to"))
+        y.replace_all_uses_with(x)
+
+
+class FoldVectorsPass(RewritePass):
+    """Store a vector of floats that is computed from stored ones, such as Gemma's 1 + gamma."""
+
+    anchors = ("Add", "Cast", "Slice")
+
+    def rewrite(self, node: ir.Node, facts: Facts, build: Builder) -> None:
+        (old,) = node.outputs
+        require(len(facts.shape(old)) == 1 and not old.is_graph_output())
+        if kind(node) == "Slice":
+            # Its bounds may be sizes, which only the facts know.
+            part = cut(facts, old)
+            whole = _stored_floats(part.source)
+            vector = whole.read()[np.array(part.places, int)]
+        else:
+            # A vector that others read too would be stored twice.
+            require(all(len(x.uses()) == 1 for x in _stored_floats(old).sources))
+            vector = np.array(_stored_floats(old).read())
+        old.replace_all_uses_with(build.initializer(f"{old.name}/folded", vector))
+
+
+def _stored_floats(value: ir.Value) -> Constant:
+    constant = trace_constant(value)
+    if constant is None or constant.overridable or constant.dtype != ir.DataType.FLOAT:
+        raise UnknownError
+    return constant
 
 
 class UnflattenLinearPass(RewritePass):
@@ -135,7 +168,7 @@ class ReadSizesFromInputsPass(RewritePass):
     anchors = ("Shape",)
 
     def call(self, model: ir.Model) -> ir.passes.PassResult:
-        if not any(ops.is_op(node, ops.ATTENTION) for node in model.graph):
+        if not any(map(is_attention, model.graph)):
             return ir.passes.PassResult(model, modified=False)
         return super().call(model)
 

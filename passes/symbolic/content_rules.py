@@ -60,6 +60,8 @@ def _multiply(a: Dim, b: Dim) -> Dim:
 
 
 def _divide(a: Dim, b: Dim) -> Dim | None:
+    if isinstance(a, int) and isinstance(b, int) and a >= 0 and b > 0:
+        return a // b
     result = quotient(_multiply(a, 1), _multiply(b, 1))
     require(result is not None)
     return result

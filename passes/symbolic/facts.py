@@ -1,5 +1,7 @@
 """What is known about a graph's values, and short ways to read a node."""
 
+from collections.abc import Iterator
+from contextlib import contextmanager
 from dataclasses import dataclass, field
 from typing import Any
 
@@ -7,23 +9,38 @@ import numpy as np
 import onnx_ir as ir
 
 from goboc.core.graphs import optional_input
+from goboc.core.ops.fused import without_form
 from goboc.passes.symbolic.dims import Dim, Shape
 
 
 class UnknownError(Exception):
-    """A fact that cannot be proved, so whatever needs it is left alone."""
+    """A fact that cannot be proved, so whatever needs it is left alone.
+
+    Its text, if it has one, tells a user why a layer did not fuse.
+    """
 
 
-def require(condition: object) -> None:
+def require(condition: object, reason: str = "") -> None:
     if not condition:
-        raise UnknownError
+        raise UnknownError(reason)
+
+
+@contextmanager
+def because(reason: str) -> Iterator[None]:
+    """Give this reason to an `UnknownError` that has none."""
+    try:
+        yield
+    except UnknownError as error:
+        raise UnknownError(str(error) or reason) from None
 
 
 def kind(node: ir.Node | None) -> str:
     """The op's type, after its domain unless that is ONNX's own."""
     if node is None:
         return ""
-    return node.op_type if node.domain in ("", "ai.onnx") else f"{node.domain}.{node.op_type}"
+    if node.domain in ("", "ai.onnx"):
+        return node.op_type
+    return f"{node.domain}.{without_form(node.op_type)}"
 
 
 def operand(node: ir.Node, index: int) -> ir.Value:

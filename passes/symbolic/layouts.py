@@ -5,7 +5,7 @@ from dataclasses import dataclass
 
 import onnx_ir as ir
 
-from goboc.passes.symbolic.dims import Dim, product
+from goboc.passes.symbolic.dims import Dim, Shape, product
 from goboc.passes.symbolic.facts import Facts, attribute, kind, require
 
 RESHAPES = ("Reshape", "Flatten", "Squeeze", "Unsqueeze")
@@ -39,11 +39,13 @@ class Layout:
         return Layout(leading + Layout.of(f"{rows} {columns}", self.sizes).axes, self.sizes)
 
     def after(self, facts: Facts, node: ir.Node) -> "Layout":
-        """The layout of the output of a Transpose, a reshape or an op that moves nothing."""
+        """That of the output of a Transpose, a reshape, an Expand or an op that moves nothing."""
         if kind(node) == "Transpose":
             perm = attribute(node, "perm", range(len(self.axes))[::-1])
             require(sorted(perm) == list(range(len(self.axes))))
             return Layout(tuple(self.axes[axis] for axis in perm), self.sizes)
+        if kind(node) == "Expand":
+            return self._repeated(facts.shape(node.outputs[0]))
         if kind(node) not in RESHAPES:
             return self
         rest, axes = "".join(self.axes), []
@@ -54,4 +56,14 @@ class Layout:
             axes.append(fitting[0])
             rest = rest.removeprefix(fitting[0])
         require(not rest)
+        return Layout(tuple(axes), self.sizes)
+
+    def _repeated(self, shape: Shape) -> "Layout":
+        """A copy for each head of a group may come on an axis of its own, G."""
+        require(len(shape) == len(self.axes))
+        axes = list(self.axes)
+        for at, dim in enumerate(shape):
+            if dim != product(self.sizes[name] for name in axes[at]):
+                require(not axes[at] and dim == self.sizes["G"] and "G" not in "".join(axes))
+                axes[at] = "G"
         return Layout(tuple(axes), self.sizes)

@@ -6,6 +6,7 @@ import onnx_ir as ir
 
 from goboc.core import ops
 from goboc.core.graphs import optional_input
+from goboc.core.ops.fused import FUSED, Fused
 from goboc.core.quant.container import Header, read_header
 from goboc.passes.symbolic.dims import Dim, Shape, broadcast, capped, product, quotient, symbol
 from goboc.passes.symbolic.facts import Facts, UnknownError, attribute, operand, operands, require
@@ -79,13 +80,17 @@ def _transpose(facts: Facts, node: ir.Node) -> Shape:
 def _slice(facts: Facts, node: ir.Node) -> Shape:
     dims = list(_same(facts, node))
     for axis, start, end, step in facts.slices(node):
-        dims[axis] = _sliced(dims[axis], start, end) if step == 1 else symbol()
+        dims[axis] = _sliced(dims[axis], start, end, step)
     return tuple(dims)
 
 
-def _sliced(dim: Dim, start: Dim, end: Dim) -> Dim:
+def _sliced(dim: Dim, start: Dim, end: Dim, step: Dim) -> Dim:
+    if not isinstance(step, int) or step < 1:
+        return symbol()
     if isinstance(dim, int) and isinstance(start, int) and isinstance(end, int):
-        return len(range(dim)[start:end])
+        return len(range(dim)[start:end:step])
+    if step != 1:
+        return symbol()
     if start == 0 and (end == dim or (isinstance(end, int) and end >= _NO_END)):
         return dim
     return capped(end, dim) if start == 0 and isinstance(dim, int) else symbol()
@@ -104,10 +109,21 @@ def _concat(facts: Facts, node: ir.Node) -> Shape:
 
 
 def split_shapes(facts: Facts, node: ir.Node) -> list[Shape]:
-    """Of every output, with a new size along the axis."""
+    """Of every output."""
     shape = _same(facts, node)
     axis = attribute(node, "axis", 0) % len(shape)
-    return [(*shape[:axis], symbol(), *shape[axis + 1 :]) for _ in node.outputs]
+    return [(*shape[:axis], size, *shape[axis + 1 :]) for size in _split_sizes(facts, node, axis)]
+
+
+def _split_sizes(facts: Facts, node: ir.Node, axis: int) -> list[Dim]:
+    whole, given, parts = _same(facts, node)[axis], optional_input(node, 1), len(node.outputs)
+    if "split" in node.attributes:
+        return list(attribute(node, "split"))
+    if given is not None and given in facts.contents:
+        return facts.dims(given)
+    if given is None and isinstance(whole, int) and whole % parts == 0:
+        return [whole // parts] * parts
+    return [symbol() for _ in range(parts)]
 
 
 def _gathered(table: Shape, facts: Facts, node: ir.Node) -> Shape:
@@ -160,13 +176,16 @@ def _gobo_gather(facts: Facts, node: ir.Node) -> Shape:
     return _gathered((header.rows, header.columns), facts, node)
 
 
-def _as_wide_as(bias: int) -> Callable[[Facts, ir.Node], Shape]:
-    return lambda facts, node: (*_same(facts, node)[:-1], *facts.shape(operand(node, bias)))
+def _fused(facts: Facts, node: ir.Node) -> Shape:
+    call = Fused.of(node)
+    last = call.operands.get("w2", call.operands.get("wq"))
+    width = call["heads"] * call["depth"] if last is None else blob_header(last).rows
+    return *facts.shape(call.operands["x"])[:-1], width
 
 
 _SAME = """Abs Cast CastLike Ceil Clip Cos CumSum Dropout Elu Erf Exp Floor Gelu HardSigmoid
     HardSwish Identity IsInf IsNaN LayerNormalization LeakyRelu Log LogSoftmax Neg Not Reciprocal
-    Relu RMSNormalization Sigmoid Sin Softmax Softplus Sqrt Tanh Trilu com.microsoft.FastGelu"""
+    Relu RMSNormalization Sigmoid Sign Sin Softmax Softplus Sqrt Tanh Trilu"""
 _ELEMENTWISE = "Add And Div Equal Greater GreaterOrEqual Less LessOrEqual Max Min Mul Or Pow Sub"
 
 SHAPE_RULES: dict[str, Callable[[Facts, ir.Node], Shape]] = {
@@ -193,8 +212,5 @@ SHAPE_RULES: dict[str, Callable[[Facts, ir.Node], Shape]] = {
     "Unsqueeze": _unsqueeze,
     f"{ops.DOMAIN}.{ops.GATHER}": _gobo_gather,
     f"{ops.DOMAIN}.{ops.MATMUL}": _gobo_matmul,
-    f"{ops.DOMAIN}.{ops.ATTENTION}": _as_wide_as(6),
-    f"{ops.DOMAIN}.{ops.FEED_FORWARD}": _as_wide_as(4),
-    f"{ops.DOMAIN}.{ops.FEED_FORWARD_NORM}": _same,
-    f"{ops.DOMAIN}.{ops.LINEAR_NORM}": _as_wide_as(2),
+    **{f"{ops.DOMAIN}.{name}": _fused for name in FUSED},
 }

@@ -1,6 +1,7 @@
 #include "attention_mask.h"
 
-#include <cmath>
+#include <algorithm>
+#include <limits>
 
 #include "error.h"
 
@@ -16,37 +17,59 @@ bool all_below(const float* values, Size size, float limit) {
 
 }  // namespace
 
-AttentionMask::AttentionMask(const Tensor& tensor, Size examples, Size heads, Size tokens)
-    : data_(tensor.floats()), heads_(heads), tokens_(tokens) {
-  const Size full[kAxes] = {examples, heads, tokens, tokens};
+OpenKeys OpenKeys::within(const Window& window, Size queries, Size keys) const {
+  const bool reaches = first <= window.last && queries - 1 + window.first < first + count;
+  if (reaches && window.fill < floor - kShutOut) return *this;
+  // A query with no open key in its window attends to all alike, unless the fill is infinite.
+  if (window.fill == -INFINITY && others_are_infinite) return {first, count, false, floor, true};
+  return all(keys);
+}
+
+AttentionMask::AttentionMask(const Tensor& tensor, Size examples, Size heads, Size queries,
+                             Size keys)
+    : data_(tensor.floats()), heads_(heads), queries_(queries), keys_(keys) {
+  const Size full[kAxes] = {examples, heads, queries, keys};
   const int missing = kAxes - tensor.shape.rank;
   require(missing >= 0, "the mask has more than four dimensions");
   Size stride = 1;
   for (int axis = kKey; axis >= missing; --axis) {
     const Size size = Size(tensor.shape.dims[axis - missing]);
     require(size == 1 || size == full[axis],
-            "the mask does not broadcast to [batch, heads, tokens, tokens]");
+            "the mask does not broadcast to [batch, heads, queries, keys]");
     strides_[axis] = size == 1 ? 0 : stride;
     stride *= size;
   }
 }
 
 OpenKeys AttentionMask::open_keys(Size example) const {
-  const OpenKeys all{tokens_, false};
-  if (has_one_key() && tokens_ > 1) return all;
-  Size count = 1;
+  const OpenKeys all = OpenKeys::all(keys_);
+  if (keys_ == 0 || (has_one_key() && keys_ > 1)) return all;
+  // A causal mask's last query sees the most, and so ends the search soonest.
+  const Size last_query = strides_[kQuery] ? queries_ - 1 : 0;
+  const float* const widest = rows(example, 0, last_query).data;
+  const Size anchor = std::max_element(widest, widest + keys_) - widest;
+  Size first = anchor, end = anchor + 1;
   for (Size head = 0; head < (strides_[kHead] ? heads_ : 1); ++head) {
-    // A causal mask's last query sees the most, and so ends the search soonest.
-    for (Size query = strides_[kQuery] ? tokens_ - 1 : 0; query >= 0; --query) {
+    for (Size query = last_query; query >= 0; --query) {
       const float* row = rows(example, head, query).data;
-      if (!std::isfinite(row[0])) return all;
-      const float limit = row[0] - kShutOut;
-      if (all_below(row + count, tokens_ - count, limit)) continue;
-      for (count = tokens_; row[count - 1] < limit;) --count;
-      if (count == tokens_) return all;
+      if (!std::isfinite(row[anchor])) return all;
+      const float limit = row[anchor] - kShutOut;
+      if (!all_below(row, first, limit)) {
+        for (first = 0; row[first] < limit;) ++first;
+      }
+      if (!all_below(row + end, keys_ - end, limit)) {
+        for (end = keys_; row[end - 1] < limit;) --end;
+      }
+      if (end - first == keys_ && keys_ > 1) return all;
     }
   }
-  return {count, count == 1};
+  OpenKeys open{first, end - first, end - first == 1, -INFINITY, false};
+  if (strides_[kHead] || strides_[kQuery]) return open;
+  open.floor = *std::min_element(widest + first, widest + end);
+  constexpr float kLowest = std::numeric_limits<float>::lowest();
+  open.others_are_infinite =
+      all_below(widest, first, kLowest) && all_below(widest + end, keys_ - end, kLowest);
+  return open;
 }
 
 }  // namespace goboc

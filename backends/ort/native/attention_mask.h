@@ -1,23 +1,27 @@
 // Attention's additive mask, broadcast to [example, head, query, key].
 #pragma once
 
+#include <cmath>
+
 #include "op.h"
 
 namespace goboc {
 
 // What a mask leaves of one example's work.
 struct OpenKeys {
-  Size count;    // later keys have no weight for any query
-  bool is_lone;  // the first key has all the weight, so the queries and keys do not matter
-};
+  Size first, count;         // other keys have no weight for any query
+  bool is_lone;              // one key has all the weight, so the queries and keys do not matter
+  float floor;               // at most the lowest mask of an open key
+  bool others_are_infinite;  // if known
 
-// A key whose mask is this far under the first key's is padding. The mildest mask in use is
-// -10,000, and a float32 softmax is zero from 104 under its peak.
-constexpr float kShutOut = 9000;
+  static OpenKeys all(Size keys) { return {0, keys, false, -INFINITY, false}; }
+  // What is left if the example's queries see only a window of its keys.
+  OpenKeys within(const Window& window, Size queries, Size keys) const;
+};
 
 class AttentionMask {
  public:
-  AttentionMask(const Tensor& tensor, Size examples, Size heads, Size tokens);
+  AttentionMask(const Tensor& tensor, Size examples, Size heads, Size queries, Size keys);
 
   // The rows of one head, from `query` on. A stride of 0 repeats the row.
   Matrix<const float> rows(Size example, Size head, Size query) const {
@@ -32,7 +36,7 @@ class AttentionMask {
   enum Axis { kExample, kHead, kQuery, kKey, kAxes };
 
   const float* data_;
-  Size heads_, tokens_;
+  Size heads_, queries_, keys_;
   Size strides_[kAxes] = {};
 };
 

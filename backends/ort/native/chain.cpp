@@ -29,13 +29,42 @@ void write_tile(const Linear& linear, const InputRows& x, const Tile& tile, uint
 
 void write_hidden(const Chain& chain, const InputRows& x, const Tile& tile,
                   const InputRows& hidden) {
+  constexpr Size kGateStride = kBlock + 16;
+  float* gate = nullptr;
+  if (chain.gate) {
+    gate = Scratch::beside_worker().floats(tile.rows * kGateStride);
+    chain.gate->compute(x, tile, {gate, kGateStride});
+  }
   const Matrix<float> values = chain.first->compute(x, tile);
   for (Size row = 0; row < tile.rows; row += kBandRows) {
     const Size rows = std::min<Size>(tile.rows - row, kBandRows);
     float* band = values.data + row * values.stride;
-    chain.path.gelu({band, values.stride}, rows, round_up(tile.columns, kPanelColumns));
+    chain.path.activate(chain.activation, {band, values.stride},
+                        {gate ? gate + row * kGateStride : nullptr, kGateStride}, rows,
+                        round_up(tile.columns, kPanelColumns));
     hidden.fill_piece(tile.first_row + row, rows, tile.first_column / kBlock,
                       {band, values.stride});
+  }
+}
+
+void add_residual(const Tile& tile, Size width, const float* residual, float* y) {
+  for (Size row = tile.first_row; row < tile.first_row + tile.rows; ++row) {
+    const Size first = row * width + tile.first_column;
+    for (Size at = first; at < first + tile.columns; ++at) y[at] += residual[at];
+  }
+}
+
+void normalize_rows(const Chain& chain, const Tile& part, const float* residual, float* y) {
+  const Size width = part.columns;
+  for (Size row = part.first_row; row < part.first_row + part.rows; ++row) {
+    float* const values = y + row * width;
+    if (chain.branch.gamma) chain.path.normalize(values, nullptr, width, chain.branch, values);
+    if (chain.post.gamma) {
+      const float* other = residual ? residual + row * width : nullptr;
+      chain.path.normalize(values, other, width, chain.post, values);
+    } else if (residual) {
+      add_residual({row, 1, 0, width}, width, residual, y);
+    }
   }
 }
 
@@ -45,7 +74,8 @@ void run_round(const Chain& chain, ThreadPool& pool, const Team& team, int worke
                const Value* x, const float* residual, Value* y) {
   const Linear &last = chain.last, &entry = chain.first ? *chain.first : last;
   const Size outputs = last.outputs(), slab = slab_rows(rows, workers);
-  InputRows input(chain.path, rows, entry.inputs(), entry.takes_int8());
+  const bool takes_int8 = entry.takes_int8() && (!chain.gate || chain.gate->takes_int8());
+  InputRows input(chain.path, rows, entry.inputs(), takes_int8);
   InputRows hidden(chain.path, rows, chain.first ? last.inputs() : 0, last.takes_int8());
   uint8_t* memory = Scratch::of_call().reserve(input.bytes() + hidden.bytes());
   input.place_at(memory);
@@ -53,27 +83,33 @@ void run_round(const Chain& chain, ThreadPool& pool, const Team& team, int worke
   const RowParts parts(rows, slab, kBandRows), norm_parts(rows, slab, kNormRows);
   const Tiling hidden_tiles(rows, slab, chain.first ? last.inputs() : 0);
   const Tiling tiles(rows, slab, outputs, workers);
+  constexpr bool kIsFloat = std::is_same_v<Value, float>;
+  const bool normalizes = chain.branch.gamma || chain.post.gamma;
 
-  const auto fill_input = [&](Size unit) { input.fill(parts.at(unit, entry.inputs()), x); };
+  const auto fill_input = [&](Size unit) {
+    if constexpr (kIsFloat) {
+      input.fill(parts.at(unit, entry.inputs()), x, chain.pre);
+    } else {
+      input.fill(parts.at(unit, entry.inputs()), x);
+    }
+  };
   const auto fill_hidden = [&](Size unit) {
     write_hidden(chain, input, hidden_tiles[unit], hidden);
   };
   const auto fill_output = [&](Size unit) {
     write_tile(last, chain.first ? hidden : input, tiles[unit], y);
+    if constexpr (kIsFloat) {
+      if (residual && !normalizes) add_residual(tiles[unit], outputs, residual, y);
+    }
   };
   const auto normalize = [&]([[maybe_unused]] Size unit) {
-    if constexpr (std::is_same_v<Value, float>) {
-      const Tile part = norm_parts.at(unit, outputs);
-      for (Size row = part.first_row; row < part.first_row + part.rows; ++row) {
-        chain.path.normalize(y + row * outputs, residual + row * outputs, outputs, *chain.norm);
-      }
-    }
+    if constexpr (kIsFloat) normalize_rows(chain, norm_parts.at(unit, outputs), residual, y);
   };
   const Size slabs = tiles.slabs();
   team.run(pool, {{parts.units(), input.nanoseconds_to_fill(), slabs, fill_input},
                   {hidden_tiles.units(), entry.nanoseconds(rows), slabs, fill_hidden},
                   {tiles.units(), last.nanoseconds(rows), slabs, fill_output},
-                  {chain.norm ? norm_parts.units() : 0, 0.15 * rows * outputs, slabs, normalize}});
+                  {normalizes ? norm_parts.units() : 0, 0.15 * rows * outputs, slabs, normalize}});
 }
 
 template <class Value>
@@ -84,7 +120,7 @@ void run_rounds(const Chain& chain, Call& call, const Team& team, const Tensor& 
     const int workers = team.workers();
     count = std::min(rows - done, rows_in_round(rows - done, workers));
     run_round(chain, call, team, workers, count, static_cast<const Value*>(x.data) + done * inputs,
-              chain.norm ? chain.residual->floats() + done * outputs : nullptr,
+              chain.residual ? chain.residual->floats() + done * outputs : nullptr,
               static_cast<Value*>(y) + done * outputs);
   }
 }
@@ -102,10 +138,12 @@ void check_input(const Tensor& x, const Linear& linear) {
 void Chain::run(Call& call, const Team& team, const Tensor& x) const {
   check_input(x, first ? *first : last);
   require(!first || first->outputs() == last.inputs(), "the two weights do not fit together");
+  require(!gate || (gate->inputs() == first->inputs() && gate->outputs() == first->outputs()),
+          "the gate must have the shape of the first weight");
   Shape shape = x.shape;
   shape.dims[shape.rank - 1] = last.outputs();
-  require(!norm || (residual->shape.rank == shape.rank &&
-                    std::equal(shape.dims, shape.dims + shape.rank, residual->shape.dims)),
+  require(!residual || (residual->shape.rank == shape.rank &&
+                        std::equal(shape.dims, shape.dims + shape.rank, residual->shape.dims)),
           "the residual must have the output's shape");
   void* y = call.output(shape);
   if (x.type == Type::kFloat16) {

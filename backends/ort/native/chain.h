@@ -1,8 +1,10 @@
-// One or two matmuls with their epilogues, run as phases of one dispatch:
+// One or two matmuls with what stands around them, run as phases of one dispatch:
 //
-//   y = [LayerNorm]( last( [gelu(first(x))] or x ) [+ residual] )
+//   a = pre(x)
+//   h = activation(first(a)) · gate(a), or else a
+//   y = post(branch(last(h)) + residual)
 //
-// The hidden values go from a worker's tile straight to the next matmul's input.
+// All but `last` are optional. The hidden values go from a worker's tile straight to its input.
 #pragma once
 
 #include "linear.h"
@@ -11,10 +13,11 @@ namespace goboc {
 
 struct Chain {
   const CpuPath& path;
-  const Linear* first;  // may be null
   const Linear& last;
-  const LayerNorm* norm;  // may be null, and then `residual` is unused
-  const Tensor* residual;
+  const Linear *first = nullptr, *gate = nullptr;
+  Activation activation = Activation::kGelu;
+  Norm pre{}, branch{}, post{};
+  const Tensor* residual = nullptr;
 
   void run(Call& call, const Team& team, const Tensor& x) const;
 };

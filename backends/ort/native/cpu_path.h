@@ -27,6 +27,8 @@ constexpr int kPanelColumns = 32;
 
 // Queries that attention scores at a time.
 constexpr int kQueryRows = 16;
+// Floats between two rows of scores, which spread the rows over the cache's sets.
+constexpr int kScoreGap = 16;
 
 struct Outlier {
   uint32_t place;  // column * kStripRows + row in the strip
@@ -85,22 +87,44 @@ struct Matrix {
   Size stride;  // elements from one row to the next
 };
 
+// Query q sees the keys from q + first to q + last. The others get `fill` in place of their mask.
+struct Window {
+  static constexpr Size kEndless = Size{1} << 30;
+
+  Size first = -kEndless, last = kEndless;
+  float fill = 0;
+};
+
+// A key whose mask is this far under another's has no weight. The mildest mask in use is -10,000,
+// and a float32 softmax is zero from 104 under its peak.
+constexpr float kShutOut = 9000;
+
 // One head of one example, for some of its queries.
 struct AttentionHead {
   Matrix<const float> queries, keys, values;
   Matrix<const float> mask;  // a stride of 0 repeats the row
   bool mask_has_one_key;
+  const float* distances;  // if not null, [k - q] is added to query q's score of key k
+  bool has_window;
+  Window window;
   Matrix<float> context;
   Size query_count, key_count, depth;
   float scale;
   bool nan_to_zero;
 };
 
-struct LayerNorm {
+// LayerNorm, or without the mean RMSNorm. It is absent without `gamma`, and `beta` may be null.
+struct Norm {
   const float* gamma;
   const float* beta;
   float epsilon;
+  bool subtracts_mean;
 };
+
+enum class Activation { kGelu, kGeluTanh, kQuickGelu, kSilu, kRelu };
+
+// Which two values turn together: i and i + width / 2, or 2i and 2i + 1.
+enum class RotaryLayout { kHalves, kPairs };
 
 // The int8 matmul.
 struct Int8Routines {
@@ -128,13 +152,17 @@ struct CpuPath : Int8Routines {
   void (*matmul_floats)(Matrix<const float> x, Size rows, const float* panel, Size depth,
                         Matrix<float> out);
   // In 16 bits, and in float. `scratch` holds (2 * depth + kQueryRows + 3) * keys +
-  // kQueryRows * depth floats, with depth and keys padded to a panel.
+  // kQueryRows * (depth + kScoreGap) floats, with depth and keys padded to a panel.
   void (*attend)(const AttentionHead& head, float* scratch);
   void (*attend_exactly)(const AttentionHead& head, float* scratch);
-  // In place, on whole panels.
-  void (*gelu)(Matrix<float> x, Size rows, Size columns);
-  // row = LayerNorm(row + residual)
-  void (*normalize)(float* row, const float* residual, Size length, const LayerNorm& norm);
+  // x = activation(x) · gate, on whole panels. The gate's data may be null.
+  void (*activate)(Activation activation, Matrix<float> x, Matrix<const float> gate, Size rows,
+                   Size columns);
+  // to = norm(row + residual). `residual` may be null, and `to` may be `row`.
+  void (*normalize)(const float* row, const float* residual, Size length, const Norm& norm,
+                    float* to);
+  // Turns the first `width` values of a row in place. `cos` and `sin` have one for each.
+  void (*rotate)(RotaryLayout layout, float* row, const float* cos, const float* sin, Size width);
 };
 
 }  // namespace goboc

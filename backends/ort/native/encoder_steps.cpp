@@ -3,30 +3,10 @@
 #include <algorithm>
 #include <cstring>
 
-#include "error.h"
+#include "named_operands.h"
 
 namespace goboc {
 namespace {
-
-std::vector<std::string> split_at_spaces(const std::string& text) {
-  std::vector<std::string> names;
-  for (size_t at = 0, end; at < text.size(); at = end + 1) {
-    end = std::min(text.find(' ', at), text.size());
-    names.push_back(text.substr(at, end - at));
-  }
-  return names;
-}
-
-[[noreturn]] void refuse_unknown(const char* what, const std::string& name) {
-  throw FormatError(std::string("this goboc has no ") + what + " '" + name + "'; upgrade goboc");
-}
-
-template <class Enum>
-Enum named(const char* what, const std::string& name, std::initializer_list<const char*> names) {
-  const auto found = std::find(names.begin(), names.end(), name);
-  if (found == names.end()) refuse_unknown(what, name);
-  return Enum(found - names.begin());
-}
 
 // Of an op with several, the first is that for float32 and int64.
 const Signature& signature_of_step(const std::string& name) {
@@ -34,7 +14,7 @@ const Signature& signature_of_step(const std::string& name) {
     if (name == signature.name) return signature;
   }
   for (const Signature& signature : kCatalogue) {
-    if (name == signature.name && *signature.inputs != '*') return signature;
+    if (name == signature.name && signature.make != make_encoder) return signature;
   }
   refuse_unknown("step", name);
 }
@@ -93,7 +73,9 @@ void EncoderSteps::add_step(const Node& node, const Settings& settings, const st
   const int number = int(steps.size());
   Step step;
   const StepNode own(node, number, step.inputs);
-  const char* letter = signature.inputs;
+  const std::string letters =
+      signature.is_general ? OperandNames(own.text("operands")).letters() : signature.inputs;
+  const char* letter = letters.c_str();
   for (const int64_t source : own.integers("inputs")) {
     require(*letter && source >= -number && source <= INT16_MAX, kMisfit);
     StepInput& input = step.inputs.emplace_back(StepInput{*letter++});
@@ -106,6 +88,7 @@ void EncoderSteps::add_step(const Node& node, const Settings& settings, const st
   require(!*letter || is_optional(*letter), kMisfit);
   require(signature.make != make_gather || own.integer("axis") == 0, kMisfit);
   step.op = signature.make(own, settings);
+  reads.distances |= step.op->counts_distances();
   steps.push_back(std::move(step));
 }
 

@@ -2,6 +2,8 @@
 
 #include <algorithm>
 
+#include "scratch.h"
+
 namespace goboc {
 namespace {
 
@@ -24,6 +26,18 @@ Size InputRows::block_length(Size block) const {
 void InputRows::fill(const Tile& tile, const float* x) const {
   for_each_piece(tile, [&](Size first, Size rows, Size block) {
     fill_piece(first, rows, block, {x + first * length_ + block * kBlock, length_});
+  });
+}
+
+void InputRows::fill(const Tile& tile, const float* x, const Norm& norm) const {
+  if (!norm.gamma) return fill(tile, x);
+  const Size stride = round_up(length_, kPanelColumns) + 16;
+  float* const band = Scratch::of_worker().floats(kBandRows * stride);
+  for_each_piece(tile, [&](Size first, Size rows, Size block) {
+    for (Size row = 0; block == 0 && row < rows; ++row) {
+      path_.normalize(x + (first + row) * length_, nullptr, length_, norm, band + row * stride);
+    }
+    fill_piece(first, rows, block, {band + block * kBlock, stride});
   });
 }
 

@@ -28,6 +28,8 @@ class InputRows {
   // starts a band.
   void fill(const Tile& tile, const float* x) const;
   void fill(const Tile& tile, const uint16_t* x) const;
+  // The same for whole rows, which pass through the norm if there is one.
+  void fill(const Tile& tile, const float* x, const Norm& norm) const;
   // Fills one block of up to a band of rows.
   void fill_piece(Size first, Size rows, Size block, Matrix<const float> x) const;
 

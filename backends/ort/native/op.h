@@ -89,6 +89,8 @@ class Op {
   virtual ~Op() = default;
   // Several calls may run at once.
   virtual void run(Call& call) const = 0;
+  // Whether the distance between two rows counts, so that no token between them may be left out.
+  virtual bool counts_distances() const { return false; }
 };
 
 }  // namespace goboc

@@ -20,6 +20,13 @@ class Scratch {
     return scratch;
   }
 
+  // For what a unit holds while it uses `of_worker`.
+  static Scratch& beside_worker() {
+    thread_local Scratch scratch;
+    return scratch;
+  }
+
+  float* floats(Size count) { return reinterpret_cast<float*>(reserve(count * sizeof(float))); }
   // At least `bytes`, aligned to a cache line. Earlier contents are lost.
   uint8_t* reserve(Size bytes) {
     const Size lines = bytes / Size{sizeof(Line)} + 1;

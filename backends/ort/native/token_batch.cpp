@@ -1,5 +1,7 @@
 #include "token_batch.h"
 
+#include <algorithm>
+
 #include "error.h"
 
 namespace goboc {
@@ -66,8 +68,24 @@ bool TokenBatch::keeps_padding(Size example) const {
   return is_read;
 }
 
+std::pair<Size, Size> TokenBatch::kept_run(Size example) const {
+  if (keeps_padding(example)) return {0, tokens_};
+  if (!reads_.distances) return {0, 0};
+  // A token that is read but masked may have no open key in its window, and then attends to all.
+  if (reads_.picked && mask(example, picked(example)) == 0) return {0, tokens_};
+  Size first = tokens_, end = 0;
+  for (Size token = 0; token < tokens_; ++token) {
+    const float value = mask(example, token);
+    if (value == 0) continue;
+    if (additive(value) != 0) return {0, tokens_};
+    first = std::min(first, token);
+    end = token + 1;
+  }
+  return {std::min(first, end), end};
+}
+
 Size TokenBatch::rows(Size example) const {
-  if (keeps_padding(example)) return tokens_;
+  if (const auto [first, end] = kept_run(example); end > first) return end - first;
   Size rows = reads_.picked && mask(example, picked(example)) == 0;
   for (Size token = 0; token < tokens_; ++token) rows += mask(example, token) != 0;
   return rows;
@@ -86,17 +104,17 @@ void TokenBatch::pack(Size first_example, Size end, PackedRows& into) const {
       into.tokens.push_back(token);
       into.mask.push_back(additive(mask(example, token)));
     };
-    const bool whole = keeps_padding(example);
+    const auto [first_kept, kept_end] = kept_run(example);
     for (Size token = 0; token < tokens_; ++token) {
-      if (whole || mask(example, token) != 0) add(token);
+      if ((token >= first_kept && token < kept_end) || mask(example, token) != 0) add(token);
     }
     // Last, where it is no key, so that the real tokens' results are as they would be without it.
     if (reads_.picked && picked_row < 0) add(wanted);
     const Size rows = Size(into.tokens.size()) - first_row;
-    OpenKeys open{rows, false};
+    OpenKeys open = OpenKeys::all(rows);
     if (rows > 0 && !exact_) {
       const Tensor keys{Type::kFloat, {1, {rows}}, into.mask.data() + first_row};
-      open = AttentionMask(keys, 1, 1, rows).open_keys(0);
+      open = AttentionMask(keys, 1, 1, rows, rows).open_keys(0);
     }
     into.examples.push_back({first_row, rows, open, picked_row});
   }

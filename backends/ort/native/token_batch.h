@@ -28,9 +28,10 @@ enum class MaskForm {
   kLinear,   // (1 - m) * fill
 };
 
-// What the outputs of an encoder read.
+// What the outputs and the steps of an encoder read.
 struct Reads {
   bool padding, picked;
+  bool distances;  // between tokens, so that padding among the real ones stays
 };
 
 struct MaskRule {
@@ -60,6 +61,8 @@ class TokenBatch {
   float additive(float mask) const;
   Size picked(Size example) const;
   bool keeps_padding(Size example) const;
+  // The tokens that stay whatever their mask: the first of them, and their end.
+  std::pair<Size, Size> kept_run(Size example) const;
 
   Size batch_, tokens_;
   const Tensor &mask_, &picked_;

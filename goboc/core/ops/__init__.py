@@ -4,7 +4,8 @@ See docs/ops.md.
 """
 
 import functools
-from collections.abc import Callable, Mapping
+import itertools
+from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass, field
 from typing import Any
 
@@ -13,33 +14,30 @@ import onnx_ir as ir
 from onnxscript import OpBuilder, build_function
 
 from goboc.core.errors import FormatError, ModelError
+from goboc.core.ops import fused
 from goboc.core.ops.decode_body import constant, decode_body
 from goboc.core.ops.encoder import STANDARD_STEPS, Encoder, malformed
+from goboc.core.ops.fused import DOMAIN as DOMAIN
+from goboc.core.ops.fused import VERSION as VERSION
 from goboc.core.ops.fused_bodies import Body
 
-DOMAIN = "ai.gobo"
-VERSION = 2  # A model without a GoboEncoder still imports version 1.
 MIN_OPSET = 11
 MATMUL = "GoboMatMul"
 GATHER = "GoboGather"
 DECODE = "GoboDecode"
-ATTENTION = "GoboAttention"
-LINEAR_NORM = "GoboLinearNorm"
-FEED_FORWARD = "GoboFeedForward"
-FEED_FORWARD_NORM = "GoboFeedForwardNorm"
 ENCODER = "GoboEncoder"
 
 FUNCTIONS_IR_VERSION = 8
 _AS_STORED, _TURNED = (0, 1), (1, 0)
+Form = tuple[str, tuple[tuple[str, Any], ...]]
 
 
 @dataclass(frozen=True)
 class Definition:
-    """An op: its body, the names of its inputs, which of them are blobs, and its attributes."""
+    """An op: its body, the names of its inputs, and its attributes. A blob's name starts with w."""
 
     body: Callable[..., ir.Value]
     inputs: tuple[str, ...]
-    blobs: tuple[int, ...]
     attributes: dict[str, ir.AttributeType] = field(default_factory=dict)
 
 
@@ -49,10 +47,15 @@ class Call:
 
     op_type: str
     inputs: tuple[ir.Value | None, ...]
+    attributes: Mapping[str, ir.Attr]
 
     @property
     def blobs(self) -> list[ir.Value | None]:
-        places = DEFINITIONS[self.op_type].blobs if self.op_type in DEFINITIONS else ()
+        if self.op_type in fused.GENERAL:
+            names: Sequence[str] = fused.operand_names(self.op_type, self.attributes)
+        else:
+            names = DEFINITIONS[self.op_type].inputs if self.op_type in DEFINITIONS else ()
+        places = [at for at, name in enumerate(names) if name.startswith("w")]
         return [self.inputs[at] if at < len(self.inputs) else None for at in places]
 
 
@@ -91,9 +94,13 @@ def calls(node: ir.Node) -> list[Call]:
     if node.domain != DOMAIN:
         return []
     if node.op_type != ENCODER:
-        return [Call(node.op_type, tuple(node.inputs))]
+        return [Call(fused.without_form(node.op_type), tuple(node.inputs), node.attributes)]
     return [
-        Call(step.op_type, tuple(None if at < 0 else node.inputs[at] for at in step.inputs))
+        Call(
+            step.op_type,
+            tuple(None if at < 0 else node.inputs[at] for at in step.inputs),
+            step.attributes,
+        )
         for step in Encoder.of(node).steps
     ]
 
@@ -118,20 +125,56 @@ def add_functions(model: ir.Model) -> None:
     encoders = [node for node in nodes if node.op_type == ENCODER]
     if len(encoders) > 1:
         raise ModelError(f"a model can hold only one {ENCODER}; compile the original model again")
-    opset, version = model.opset_imports.setdefault("", MIN_OPSET), VERSION if encoders else 1
+    opset = model.opset_imports.setdefault("", MIN_OPSET)
     functions = [encoder_function(node, opset) for node in encoders]
-    needed = {call.op_type for node in nodes for call in calls(node)}
+    nodes += [node for each in functions for node in each if node.domain == DOMAIN]
+    functions += _functions_of_forms(nodes, opset)
+    version = VERSION if functions else 1
+    needed = {node.op_type for node in [*nodes, *itertools.chain(*functions)]}
     for name in reversed(DEFINITIONS):
         if name in needed:
-            functions.append(_fresh_function(name, opset, version))
+            functions.append(_fresh(_cached_function(name, opset), version))
             needed |= {node.op_type for node in functions[-1] if node.domain == DOMAIN}
     model.functions.update((each.identifier(), each) for each in reversed(functions))
     model.opset_imports[DOMAIN] = version
     model.ir_version = max(model.ir_version, FUNCTIONS_IR_VERSION)
 
 
-def _fresh_function(name: str, opset: int, version: int) -> ir.Function:
-    copy = _cached_function(name, opset).clone()
+def _functions_of_forms(nodes: list[ir.Node], opset: int) -> list[ir.Function]:
+    """One for each form of a general op. The nodes are renamed to call them."""
+    functions: dict[Form, ir.Function] = {}
+    for node in nodes:
+        if (name := fused.without_form(node.op_type)) not in fused.GENERAL:
+            continue
+        if (form := form_of(node)) not in functions:
+            number = sum(other == name for other, _ in functions) + 1
+            functions[form] = _fresh(known_function(form, opset), VERSION)
+            functions[form].name = f"{name}{number}" if number > 1 else name
+        node.op_type = functions[form].name
+    return list(functions.values())
+
+
+def form_of(node: ir.Node) -> Form:
+    """All that the body of a fused op's node depends on."""
+    fused.Fused.of(node)
+    known = sorted((name, each.value) for name, each in node.attributes.items())
+    return fused.without_form(node.op_type), tuple(known)
+
+
+@functools.lru_cache(maxsize=256)
+def known_function(form: Form, opset: int) -> ir.Function:
+    """The body of a fused op, which holds its attributes as constants. Do not change it."""
+    name, known = form[0], dict(form[1])
+    inputs = DEFINITIONS[name].inputs if name in DEFINITIONS else known["operands"].split()
+    body = functools.partial(_fused_body, name, known)
+    try:
+        return _built(name, Definition(body, tuple(inputs), fused.attribute_types(name)), opset)
+    except (KeyError, ValueError, ZeroDivisionError, OverflowError, MemoryError) as error:
+        raise fused.wrong_signature(name) from error
+
+
+def _fresh(function: ir.Function, version: int) -> ir.Function:
+    copy = function.clone()
     copy.opset_imports[DOMAIN] = version
     for node in copy.all_nodes():
         node.name = None  # Cloning names them.
@@ -150,6 +193,9 @@ def encoder_function(node: ir.Node, opset: int) -> ir.Function:
     for step in encoder.steps:
         if step.op_type in STANDARD_STEPS:
             inputs, attributes = STANDARD_STEPS[step.op_type]
+        elif step.op_type in fused.GENERAL:
+            inputs = len(fused.operand_names(step.op_type, step.attributes))
+            attributes = fused.attribute_types(step.op_type)
         elif definition := DEFINITIONS.get(step.op_type):
             inputs, attributes = len(definition.inputs), definition.attributes
         else:
@@ -159,7 +205,7 @@ def encoder_function(node: ir.Node, opset: int) -> ir.Function:
             raise malformed(node)
 
     def body(op: OpBuilder, *inputs: ir.Value) -> list[ir.Value]:
-        return encoder.write(Body(op, _linear), op.builder.opset(DOMAIN, VERSION), inputs)
+        return encoder.write(op, op.builder.opset(DOMAIN, VERSION), inputs)
 
     built = build_function(
         body,
@@ -173,16 +219,21 @@ def encoder_function(node: ir.Node, opset: int) -> ir.Function:
     return built
 
 
-def function(name: str, opsets: dict[str, int], **options: Any) -> ir.Function:
-    """The function that defines the op `name`. `options` go to its body."""
-    definition = DEFINITIONS[name]
+def function(name: str, opsets: Mapping[str, int]) -> ir.Function:
+    """The function that defines the op `name`, which is not a general one."""
+    built = _built(name, DEFINITIONS[name], opsets[""])
+    built.opset_imports.update(opsets)
+    return built
+
+
+def _built(name: str, definition: Definition, opset: int) -> ir.Function:
     built = build_function(
-        functools.partial(definition.body, **options),
+        definition.body,
         [ir.Value(name=input_name) for input_name in definition.inputs],
         domain=DOMAIN,
         name=name,
         attributes=[ir.Attr(key, kind, None) for key, kind in definition.attributes.items()],
-        opset_imports=dict(opsets),
+        opset_imports={"": opset, DOMAIN: VERSION},
     )
     _shrink(built)
     return built
@@ -221,44 +272,27 @@ def _gather_body(op: OpBuilder, weight: ir.Value, indices: ir.Value) -> ir.Value
     return op.Gather(matrix, indices, axis=ir.RefAttr("axis", "axis", ir.AttributeType.INT))
 
 
-def _linear(op: OpBuilder, x: ir.Value, weight: ir.Value, bias: ir.Value) -> ir.Value:
-    gobo = op.builder.opset(DOMAIN, VERSION)
-    return gobo.GoboMatMul(x, weight, bias, perm=list(_TURNED), dtype=int(ir.DataType.FLOAT))
+def _fused_body(
+    name: str, known: Mapping[str, Any] | None, op: OpBuilder, *inputs: ir.Value
+) -> ir.Value:
+    return Body(op, fused.Fused.called(name, inputs, known or {}), refers=known is None).write()
 
 
-def _fused(
-    write: Callable[..., ir.Value], inputs: str, **attributes: ir.AttributeType
-) -> Definition:
-    def body(op: OpBuilder, *values: ir.Value, known: Mapping[str, Any] | None = None) -> ir.Value:
-        return write(Body(op, _linear, known), *values)
-
-    names = tuple(inputs.split())
-    blobs = tuple(at for at, name in enumerate(names) if name.startswith("w"))
-    return Definition(body, names, blobs, attributes)
-
-
-# A body may call only the ops listed before it.
+# The ops with one function for all their nodes. A body may call only the ops listed before it.
 DEFINITIONS = {
-    DECODE: Definition(decode_body, ("weight",), (0,), {"perm": ir.AttributeType.INTS}),
-    GATHER: Definition(_gather_body, ("weight", "indices"), (0,), {"axis": ir.AttributeType.INT}),
+    DECODE: Definition(decode_body, ("weight",), {"perm": ir.AttributeType.INTS}),
+    GATHER: Definition(_gather_body, ("weight", "indices"), {"axis": ir.AttributeType.INT}),
     MATMUL: Definition(
         _matmul_body,
         ("x", "weight", "bias"),
-        (1,),
         {"perm": ir.AttributeType.INTS, "dtype": ir.AttributeType.INT},
     ),
-    ATTENTION: _fused(
-        Body.attention,
-        "x wq wk wv bq bk bv mask",
-        heads=ir.AttributeType.INT,
-        scale=ir.AttributeType.FLOAT,
-        nan_to_zero=ir.AttributeType.INT,
-    ),
-    LINEAR_NORM: _fused(
-        Body.linear_norm, "x w bias residual gamma beta", epsilon=ir.AttributeType.FLOAT
-    ),
-    FEED_FORWARD: _fused(Body.feed_forward, "x w1 b1 w2 b2"),
-    FEED_FORWARD_NORM: _fused(
-        Body.feed_forward_norm, "x w1 b1 w2 b2 gamma beta", epsilon=ir.AttributeType.FLOAT
-    ),
+    **{
+        name: Definition(
+            functools.partial(_fused_body, name, None),
+            tuple(case.operands.split()),
+            fused.attribute_types(name),
+        )
+        for name, case in fused.SPECIAL_CASES.items()
+    },
 }

@@ -10,10 +10,12 @@ from typing import Any, Literal, get_args
 
 import numpy as np
 import onnx_ir as ir
+from onnxscript import OpBuilder
 
 from goboc.core.errors import FormatError, ModelError
 from goboc.core.ops.decode_body import constant
-from goboc.core.ops.fused_bodies import Body
+from goboc.core.ops.fused import DENSE, Fused
+from goboc.core.ops.fused_bodies import Body, unsqueeze, with_axes
 
 # What an output holds of a step's result [batch, tokens, width]: all of it, the real tokens with
 # zeros between them, each example's picked token, or its real tokens' sum, plain or weighted by
@@ -24,14 +26,14 @@ View = Literal["all", "real", "picked", "sum", "weighted"]
 MaskForm = Literal["nonzero", "one", "linear"]
 
 MASK_INPUT, PICKED_INPUT = 0, 1
-LAYER_NORM = "LayerNormalization"
+LAYER_NORM, RMS_NORM = "LayerNormalization", "RMSNormalization"
 # ONNX's own ops that can be steps: their numbers of inputs, and their attributes.
 STANDARD_STEPS: dict[str, tuple[int, dict[str, ir.AttributeType]]] = {
     "Add": (2, {}),
     "Gather": (2, {}),
     LAYER_NORM: (3, {"epsilon": ir.AttributeType.FLOAT}),
+    RMS_NORM: (2, {"epsilon": ir.AttributeType.FLOAT}),
 }
-_AXES_BECOME_INPUTS = 13
 
 
 @dataclass(frozen=True)
@@ -96,24 +98,25 @@ class Encoder:
                 attributes.append(ir.Attr(f"step{number}_{each.name}", each.type, each.value))
         return attributes
 
-    def write(self, body: Body, gobo: Any, inputs: Sequence[ir.Value]) -> list[ir.Value]:
+    def write(self, op: OpBuilder, gobo: Any, inputs: Sequence[ir.Value]) -> list[ir.Value]:
         """The op in other ops. `gobo` writes those of our own domain."""
-        op, results = body.op, list[ir.Value]()
+        results: list[ir.Value] = []
         mask = op.Cast(inputs[MASK_INPUT], to=int(ir.DataType.FLOAT))
-        sources = [_unsqueeze(body, self._additive(body, mask), [1, 2]), *inputs[1:]]
+        sources = [unsqueeze(op, self._additive(op, mask), [1, 2]), *inputs[1:]]
         for step in self.steps:
             values = [results[at] if at < 0 else sources[at] for at in step.inputs]
             known = {name: attribute.value for name, attribute in step.attributes.items()}
-            if step.op_type == LAYER_NORM:
-                results.append(Body(op, body.linear, known).norm(*values))
+            if step.op_type in (LAYER_NORM, RMS_NORM):
+                known["norm"] = "rms" if step.op_type == RMS_NORM else "layer"
+                call = Fused(DENSE, dict(zip(("gamma", "beta"), values[1:], strict=False)), known)
+                results.append(Body(op, call).norm(values[0]))
             else:
                 domain = op if step.op_type in STANDARD_STEPS else gobo
                 results.append(getattr(domain, step.op_type)(*values, **known))
         picked = inputs[PICKED_INPUT]
-        return [_view(body, results[at], view, mask, picked) for at, view in self.outputs]
+        return [_view(op, results[at], view, mask, picked) for at, view in self.outputs]
 
-    def _additive(self, body: Body, mask: ir.Value) -> ir.Value:
-        op = body.op
+    def _additive(self, op: OpBuilder, mask: ir.Value) -> ir.Value:
         zero, one, fill = (constant(op, number, np.float32) for number in (0, 1, self.mask_fill))
         if self.mask_form == "linear":
             return op.Mul(op.Sub(one, mask), fill)
@@ -129,27 +132,15 @@ def malformed(node: ir.Node) -> ModelError:
     )
 
 
-def _view(body: Body, y: ir.Value, view: View, mask: ir.Value, picked: ir.Value) -> ir.Value:
-    op = body.op
+def _view(op: OpBuilder, y: ir.Value, view: View, mask: ir.Value, picked: ir.Value) -> ir.Value:
     if view == "all":
         return y
     if view == "picked":
         one_token = op.Slice(y, constant(op, [0]), constant(op, [1]), constant(op, [1]))
         indexes = op.Expand(op.Reshape(picked, constant(op, [-1, 1, 1])), op.Shape(one_token))
         return op.GatherElements(y, indexes, axis=1)
-    zero, weights = constant(op, 0, np.float32), _unsqueeze(body, mask, [2])
+    zero, weights = constant(op, 0, np.float32), unsqueeze(op, mask, [2])
     real = op.Where(op.Equal(weights, zero), zero, y)
     if view == "real":
         return real
-    return _with_axes(body, "ReduceSum", real if view == "sum" else op.Mul(real, weights), [1])
-
-
-def _unsqueeze(body: Body, x: ir.Value, axes: list[int]) -> ir.Value:
-    return _with_axes(body, "Unsqueeze", x, axes)
-
-
-def _with_axes(body: Body, op_type: str, x: ir.Value, axes: list[int]) -> ir.Value:
-    write = getattr(body.op, op_type)
-    if body.op.builder.graph.opset_imports[""] >= _AXES_BECOME_INPUTS:
-        return write(x, constant(body.op, axes))
-    return write(x, axes=axes)
+    return with_axes(op, "ReduceSum", real if view == "sum" else op.Mul(real, weights), [1])

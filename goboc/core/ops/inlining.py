@@ -1,15 +1,12 @@
 """The fused ops, and the way back from them to GoboMatMul and standard ops."""
 
-import functools
 from typing import Any
 
 import onnx_ir as ir
 
 from goboc.core import ops
 from goboc.core.graphs import UniqueNamesPass
-from goboc.core.ops.encoder import malformed
-
-FUSED = ops.ATTENTION, ops.LINEAR_NORM, ops.FEED_FORWARD, ops.FEED_FORWARD_NORM
+from goboc.core.ops.fused import general_of
 
 
 def inline_encoder(model: ir.Model) -> ir.Model:
@@ -23,32 +20,21 @@ def inline_encoder(model: ir.Model) -> ir.Model:
 def inline_fused(model: ir.Model) -> ir.Model:
     """Replace each fused node of `model` by its body, in place, and return `model`."""
     nodes = inline_encoder(model).graph.all_nodes()
-    fused = [node for node in nodes if node.domain == ops.DOMAIN and node.op_type in FUSED]
+    fused = [node for node in nodes if node.domain == ops.DOMAIN and general_of(node.op_type)]
     for node in fused:
-        _check_signature(node)
-        attributes = tuple((name, attribute.value) for name, attribute in node.attributes.items())
-        _inline(node, _body(node.op_type, model.opset_imports[""], attributes))
+        inline_node(node, model.opset_imports[""])
     return _tidied(model) if fused else model
+
+
+def inline_node(node: ir.Node, opset: int) -> None:
+    """Replace a fused node by its body. The new names may repeat others."""
+    _inline(node, ops.known_function(ops.form_of(node), opset))
 
 
 def _tidied(model: ir.Model) -> ir.Model:
     UniqueNamesPass()(model)
     ops.add_functions(model)
     return model
-
-
-def _check_signature(node: ir.Node) -> None:
-    definition = ops.DEFINITIONS[node.op_type]
-    inputs = [value for value in node.inputs if value is not None]
-    attributes = {name: attribute.type for name, attribute in node.attributes.items()}
-    expected = len(definition.inputs), 1, definition.attributes
-    if (len(inputs), len(node.outputs), attributes) != expected:
-        raise malformed(node)
-
-
-@functools.cache
-def _body(name: str, opset: int, attributes: tuple[tuple[str, Any], ...]) -> ir.Function:
-    return ops.function(name, {"": opset, ops.DOMAIN: ops.VERSION}, known=dict(attributes))
 
 
 def _inline(call: ir.Node, body: ir.Function) -> None:

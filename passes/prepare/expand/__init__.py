@@ -9,16 +9,24 @@ from collections.abc import Callable, Sequence
 import onnx_ir as ir
 
 from goboc.core.builder import Builder
-from goboc.passes.prepare.expand import attention, layers, matmuls
+from goboc.passes.prepare.expand import attention, layers, matmuls, rotary, separate_attention
 
 _RUNTIME = "com.microsoft"
 _EXPANSIONS: dict[
     tuple[str, str], Callable[[Builder, ir.Node], Sequence[ir.Value | None] | None]
 ] = {
     (_RUNTIME, "Attention"): attention.attention,
+    (_RUNTIME, "MultiHeadAttention"): separate_attention.multi_head_attention,
+    ("", "Attention"): separate_attention.onnx_attention,
+    (_RUNTIME, "RotaryEmbedding"): rotary.runtime_rotary,
+    ("", "RotaryEmbedding"): rotary.onnx_rotary,
     (_RUNTIME, "EmbedLayerNormalization"): layers.embed_layer_norm,
     (_RUNTIME, "SkipLayerNormalization"): layers.skip_layer_norm,
     ("", "LayerNormalization"): layers.early_layer_norm,
+    (_RUNTIME, "SkipSimplifiedLayerNormalization"): layers.skip_layer_norm,
+    ("", "SimplifiedLayerNormalization"): layers.simplified_layer_norm,
+    (_RUNTIME, "FastGelu"): layers.fast_gelu,
+    (_RUNTIME, "QuickGelu"): layers.quick_gelu,
     (_RUNTIME, "BiasGelu"): layers.gelu,
     (_RUNTIME, "Gelu"): layers.gelu,
     (_RUNTIME, "FusedMatMul"): matmuls.fused_matmul,
@@ -33,7 +41,7 @@ def is_expandable(node: ir.Node) -> bool:
 
 
 class ExpandOpsPass(ir.passes.InPlacePass):
-    """Writes the runtime's fused ops, and an Einsum that is a linear layer, in standard ops.
+    """Writes ONNX's and the runtime's fused ops, and an Einsum of a weight, in plain ops.
 
     Each expansion follows the runtime's CPU kernel, which the tests compare it with. A node with
     an attribute or an output that its expansion does not cover stays as it is.

@@ -11,7 +11,7 @@ from goboc.core.builder import Builder
 from goboc.core.graphs import optional_input, rank_of, required_input, wants_output
 from goboc.passes.constants import trace_constant
 
-_DEFAULT_FILTER = -10000.0
+DEFAULT_FILTER = -10000.0
 _GPU_ONLY_ATTRIBUTES = ("do_rotary", "past_present_share_buffer")
 
 
@@ -73,8 +73,8 @@ def _additive_mask(
     # The keys are counted at x where possible, so that K is left to fusion alone.
     counted = (x, 1) if optional_input(node, 4) is None else (key, 2)
     if mask is not None:
-        hidden = build.op("Not", _visible_keys(build, mask, x, counted))
-        fill = max(node.attributes.get_float("mask_filter_value", _DEFAULT_FILTER), lowest)
+        hidden = build.op("Not", visible_keys(build, mask, x, counted))
+        fill = max(node.attributes.get_float("mask_filter_value", DEFAULT_FILTER), lowest)
         added = build.scale(build.op("Cast", hidden, to=int(dtype)), fill, dtype)
     if not causal:
         return added
@@ -85,7 +85,7 @@ def _additive_mask(
     return build.op("Where", future, build.scalar(lowest, dtype), rest)
 
 
-def _visible_keys(
+def visible_keys(
     build: Builder, mask: ir.Value, x: ir.Value, counted: tuple[ir.Value, int]
 ) -> ir.Value:
     """Booleans that broadcast to [batch, 1, queries, keys]."""

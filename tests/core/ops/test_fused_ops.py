@@ -1,3 +1,5 @@
+import itertools
+
 import numpy as np
 import onnx
 import onnx_ir as ir
@@ -6,8 +8,10 @@ import pytest
 
 from goboc.core import ops
 from goboc.core.errors import ModelError
-from goboc.core.ops.inlining import FUSED, inline_fused
+from goboc.core.ops.fused import FUSED
+from goboc.core.ops.inlining import inline_fused
 from tests.fused import attention_case, feed_forward_case, linear_norm_case, normal
+from tests.general_ops import FORMS
 from tests.graphs import require_opset
 
 X = normal(2, 5, 40)
@@ -34,6 +38,11 @@ def check_both_forms(case):
 def test_the_function_and_its_inlined_form_match_numpy(name, opset):
     require_opset(opset)
     check_both_forms(CASES[name](opset))
+
+
+@pytest.mark.parametrize(("name", "opset"), [*zip(FORMS, itertools.cycle([11, 18, 13]))])
+def test_the_functions_of_the_general_ops_match_numpy(name, opset):
+    check_both_forms(FORMS[name](X, opset=opset))
 
 
 @pytest.mark.parametrize("shape", [(), (5,), (5, 5), (2, 4, 5, 5)])

@@ -7,7 +7,7 @@ from onnx import TensorProto, numpy_helper
 
 import goboc
 from tests.graphs import require_opset, run_kernel, run_stock
-from tests.layers import BATCH, FUSED, TOKENS, WIDTH, Layers, count_ops
+from tests.layers import BATCH, TOKENS, WIDTH, Layers, count_ops
 from tests.lossless import distance
 
 LAYER = "GoboAttention", "GoboLinearNorm", "GoboFeedForwardNorm"
@@ -28,9 +28,9 @@ def test_a_layer_becomes_three_steps_of_one_node(opset):
     assert g.compiled(_encoder(g)) == dict.fromkeys(LAYER, 2)
 
 
-def test_float16_is_not_fused():
+def test_float16_fuses_between_two_casts():
     g = Layers(dtype=np.float16)
-    assert not g.compiled(_encoder(g, layers=1)).keys() & FUSED
+    assert g.compiled(_encoder(g, layers=1)) == dict.fromkeys(LAYER, 1) | {"Cast": 2}
 
 
 def test_hidden_states_may_be_outputs():

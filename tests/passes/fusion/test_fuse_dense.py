@@ -2,7 +2,7 @@
 
 import pytest
 
-from tests.layers import FUSED, TOKENS, WIDTH, Layers
+from tests.layers import TOKENS, WIDTH, Layers
 
 
 def _halved_first(g, h):
@@ -21,14 +21,36 @@ def test_each_form_of_gelu_fuses(gelu, bias):
 @pytest.mark.parametrize(
     "activation",
     [
-        lambda g, h: g.op("Gelu", h, approximate="tanh"),
-        lambda g, h: g.gelu(h, root=1.5),
-        lambda g, h: g.op("Relu", h),
+        lambda g, h: g.gelu(h, root=1.42),
+        lambda g, h: g.op("Mul", h, g.op("Sigmoid", g.op("Mul", h, g.scalar(1.7)))),
+        lambda g, h: g.op("Sub", g.op("Relu", h), g.op("Relu", g.op("Sub", h, g.scalar(100)))),
+        lambda g, h: g.op("Tanh", h),
     ],
 )
 def test_other_activations_are_left_alone(activation):
     g = Layers(opset=20)
     assert g.compiled(g.feed_forward(g.tokens(), lambda h: activation(g, h)))["GoboMatMul"] == 2
+
+
+def _tanh_gelu(g, h):
+    cubic = g.op("Add", h, g.op("Mul", g.op("Mul", g.op("Mul", h, h), h), g.scalar(0.044715)))
+    gate = g.op("Add", g.op("Tanh", g.op("Mul", cubic, g.scalar(0.7978846))), g.scalar(1))
+    return g.op("Div", g.op("Mul", gate, h), g.scalar(2))
+
+
+@pytest.mark.parametrize(
+    "activation",
+    [
+        _tanh_gelu,
+        lambda g, h: g.op("Gelu", h, approximate="tanh"),
+        lambda g, h: g.op("Mul", h, g.op("Sigmoid", g.op("Mul", h, g.scalar(1.702)))),
+        lambda g, h: g.op("Mul", g.op("Sigmoid", h), h),
+        lambda g, h: g.op("Relu", h),
+    ],
+)
+def test_the_other_usual_activations_fuse(activation):
+    g = Layers(opset=20)
+    assert g.compiled(g.feed_forward(g.tokens(), lambda h: activation(g, h))) == {"GoboDense": 1}
 
 
 def test_a_hidden_layer_that_is_also_an_output_stays():
@@ -45,10 +67,10 @@ def test_a_residual_and_its_norm_join_the_layer_before_them(opset):
     assert g.compiled(y) == {"GoboLinearNorm": 1, "GoboFeedForwardNorm": 1}
 
 
-def test_a_feed_forward_with_another_residual_keeps_its_norm_apart():
+def test_a_feed_forward_takes_another_residual_than_its_input():
     g = Layers()
     y = g.norm(g.op("Add", g.feed_forward(g.tokens()), g.tokens("residual")))
-    assert g.compiled(y) == {"GoboFeedForward": 1, "Add": 1, "LayerNormalization": 1}
+    assert g.compiled(y) == {"GoboDense": 1}
 
 
 def broadcast_residual(g):
@@ -70,7 +92,7 @@ def sum_used_again(g):
 @pytest.mark.parametrize("form", [broadcast_residual, norm_over_tokens, sum_used_again])
 def test_other_norms_are_left_alone(form):
     g = Layers()
-    assert not g.compiled(*form(g)).keys() & FUSED
+    assert g.compiled(*form(g)).keys() & {"LayerNormalization", "ReduceMean"}
 
 
 def _gemm(g, x, *sizes):

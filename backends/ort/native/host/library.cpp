@@ -2,7 +2,7 @@
 #include <cstdio>
 #include <cstdlib>
 #include <cstring>
-#include <iterator>
+#include <deque>
 #include <utility>
 
 #include "cpu_choice.h"
@@ -52,6 +52,7 @@ Status* status_of(const Api* api, Body body) noexcept {
 
 struct RegisteredOp : CustomOp {
   const Signature* signature;
+  std::string form_name;
   bool exact;
 };
 
@@ -95,10 +96,12 @@ Status* ORT_CALL compute(void* erased, Context* context) {
   });
 }
 
-RegisteredOp describe(const Signature& signature, bool exact) {
-  RegisteredOp op{{}, &signature, exact};
+RegisteredOp describe(const Signature& signature, int form, bool exact) {
+  RegisteredOp op{{}, &signature, signature.name_of(form), exact};
   op.version = kApiVersion;
-  op.name = [](const CustomOp* self) { return signature_of(self).name; };
+  op.name = [](const CustomOp* self) {
+    return static_cast<const RegisteredOp*>(self)->form_name.c_str();
+  };
   op.provider = [](const CustomOp*) -> const char* { return nullptr; };
   op.input_type = [](const CustomOp* self, size_t at) {
     return int(type_of(signature_of(self).inputs[at]));
@@ -128,13 +131,15 @@ RegisteredOp describe(const Signature& signature, bool exact) {
 // A domain and its ops must outlive every session, so each is made once and kept.
 template <bool Exact>
 Domain* shared_domain(const Api* api) {
-  static RegisteredOp ops[std::size(kCatalogue)];
   static Domain* const domain = [api] {
     Domain* made = nullptr;
     check(api, CreateCustomOpDomain(api, kDomain, &made));
-    for (size_t at = 0; at < std::size(ops); ++at) {
-      ops[at] = describe(kCatalogue[at], Exact);
-      check(api, CustomOpDomain_Add(api, made, &ops[at]));
+    static std::deque<RegisteredOp>& ops = *new std::deque<RegisteredOp>;
+    for (const Signature& signature : kCatalogue) {
+      for (int form = 1; form <= (signature.is_general ? kMaxForms : 1); ++form) {
+        ops.push_back(describe(signature, form, Exact));
+        check(api, CustomOpDomain_Add(api, made, &ops.back()));
+      }
     }
     return made;
   }();

@@ -8,18 +8,26 @@ namespace goboc {
 constexpr int kDomainVersion = 2;
 
 using MakeOp = std::unique_ptr<Op>(const Node& node, const Settings& settings);
-MakeOp make_matmul, make_gather, make_attention, make_linear_norm, make_feed_forward,
-    make_feed_forward_norm, make_encoder, make_add, make_float_gather, make_layer_norm;
+MakeOp make_matmul, make_gather, make_dense, make_multi_head_attention, make_encoder;
+MakeOp make_attention, make_linear_norm, make_feed_forward, make_feed_forward_norm;
+MakeOp make_add, make_float_gather, make_layer_norm, make_rms_norm;
+
+// A model's function defines one form of a general op, so further forms number the op's name.
+constexpr int kMaxForms = 16;
 
 struct Signature {
   const char* name;
   // A letter an input: f float, h float16, w weight. By token: x float activations, i int32 and
   // l int64 indices, m attention's mask. A capital is optional, and * is any number of inputs of
-  // any types, with any number of outputs.
+  // any types, with any number of outputs. A general op names them in its attribute `operands`.
   const char* inputs;
   Type output;
   MakeOp* make;
   int since = 1;  // version of the domain
+  bool is_general = false;
+
+  // Of a form, from 1.
+  std::string name_of(int form) const { return name + (form > 1 ? std::to_string(form) : ""); }
 };
 
 inline constexpr Signature kCatalogue[] = {
@@ -32,6 +40,8 @@ inline constexpr Signature kCatalogue[] = {
     {"GoboFeedForward", "xwfwf", Type::kFloat, make_feed_forward},
     {"GoboFeedForwardNorm", "xwfwfff", Type::kFloat, make_feed_forward_norm},
     {"GoboEncoder", "*", Type::kFloat, make_encoder, 2},
+    {"GoboDense", "*", Type::kFloat, make_dense, 2, true},
+    {"GoboMultiHeadAttention", "*", Type::kFloat, make_multi_head_attention, 2, true},
 };
 
 // ONNX's own ops, as far as they can be steps of an encoder.
@@ -39,6 +49,7 @@ inline constexpr Signature kStandardSteps[] = {
     {"Add", "xx", Type::kFloat, make_add},
     {"Gather", "fl", Type::kFloat, make_float_gather},
     {"LayerNormalization", "xff", Type::kFloat, make_layer_norm},
+    {"RMSNormalization", "xf", Type::kFloat, make_rms_norm},
 };
 
 constexpr bool is_optional(char letter) { return letter >= 'A' && letter <= 'Z'; }

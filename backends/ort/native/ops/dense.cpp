@@ -1,32 +1,14 @@
-// The ops that work on each row alone. GoboMatMul, GoboLinearNorm and the two feed-forward ops are
-// each a `Chain`.
+// The ops that work on each row alone. GoboMatMul, GoboDense and its special cases are each a
+// `Chain`.
 #include <functional>
 
 #include "chain.h"
 #include "error.h"
-#include "operands.h"
+#include "named_operands.h"
 #include "ops/catalogue.h"
 
 namespace goboc {
 namespace {
-
-// Gamma and beta, the last two inputs.
-class NormOperands {
- public:
-  NormOperands(const Node& node, int first)
-      : gamma_(node, first), beta_(node, first + 1), epsilon_(node.real("epsilon")) {}
-
-  LayerNorm get(Call& call, Size length) const {
-    const Tensor gamma = gamma_.get(call), beta = beta_.get(call);
-    require(gamma.size() == length && beta.size() == length,
-            "gamma and beta need one value for each output");
-    return {gamma.floats(), beta.floats(), epsilon_};
-  }
-
- private:
-  Operand gamma_, beta_;
-  float epsilon_;
-};
 
 bool is_transposed(const Node& node) {
   const std::vector<int64_t> perm = node.integers("perm"), as_stored{0, 1}, turned{1, 0};
@@ -46,7 +28,7 @@ class MatMul : public Op {
   void run(Call& call) const override {
     const auto weight = weight_.get(call);
     const Linear linear(path_, *weight, bias_.get(call), transposed_);
-    Chain{path_, nullptr, linear, nullptr, nullptr}.run(call, team_, call.input(0));
+    Chain{path_, linear}.run(call, team_, call.input(0));
   }
 
  private:
@@ -57,57 +39,63 @@ class MatMul : public Op {
   Operand bias_;
 };
 
-class LinearNorm : public Op {
- public:
-  LinearNorm(const Node& node, const Settings& settings)
-      : path_(settings.path),
-        team_(settings.team),
-        weight_(node, 1, settings),
-        bias_(node, 2),
-        norm_(node, 4) {}
+// Which half of the first weight's outputs is the gate.
+enum class PackedGate { kNone, kFirst, kSecond };
 
-  void run(Call& call) const override {
-    const auto weight = weight_.get(call);
-    const Linear linear(path_, *weight, bias_.get(call));
-    const LayerNorm norm = norm_.get(call, linear.outputs());
-    const Tensor residual = call.input(3);
-    Chain{path_, nullptr, linear, &norm, &residual}.run(call, team_, call.input(0));
-  }
-
- private:
-  const CpuPath& path_;
-  const Team& team_;
-  WeightOperand weight_;
-  Operand bias_;
-  NormOperands norm_;
+struct DenseForm {
+  NormForm norm;
+  Activation activation = Activation::kGelu;
+  PackedGate gate = PackedGate::kNone;
 };
 
-class FeedForward : public Op {
+class Dense : public Op {
  public:
-  FeedForward(const Node& node, const Settings& settings, std::optional<NormOperands> norm)
+  Dense(const Node& node, const Settings& settings, OperandNames names, DenseForm form)
       : path_(settings.path),
         team_(settings.team),
-        first_weight_(node, 1, settings),
-        last_weight_(node, 3, settings),
-        first_bias_(node, 2),
-        last_bias_(node, 4),
-        norm_(norm) {}
+        form_(form),
+        x_(node, names.required("x")),
+        residual_(node, names.optional("residual")),
+        first_(node, settings, names, "1"),
+        gate_(node, settings, names, "g"),
+        last_(node, settings, names, "2"),
+        pre_(node, names, "pre_", form.norm),
+        branch_(node, names, "branch_", form.norm),
+        post_(node, names, "", form.norm) {
+    names.require_all_taken();
+    const int gates = bool(gate_) + (form.gate != PackedGate::kNone);
+    require(last_ && gates <= bool(first_), kWrongOperands);
+  }
 
   void run(Call& call) const override {
-    const auto first_weight = first_weight_.get(call), last_weight = last_weight_.get(call);
-    const Linear first(path_, *first_weight, first_bias_.get(call));
-    const Linear last(path_, *last_weight, last_bias_.get(call));
-    const LayerNorm norm = norm_ ? norm_->get(call, last.outputs()) : LayerNorm{};
-    const Tensor x = call.input(0);
-    Chain{path_, &first, last, norm_ ? &norm : nullptr, &x}.run(call, team_, x);
+    HeldLinear first = first_.get(call), gate = gate_.get(call);
+    const HeldLinear last = last_.get(call);
+    if (form_.gate != PackedGate::kNone) {
+      const Size half = first->outputs() / 2, gate_at = form_.gate == PackedGate::kFirst ? 0 : half;
+      require(first->outputs() % 2 == 0, "a weight with its gate needs an even number of outputs");
+      gate = first.part(gate_at, half);
+      first = first.part(half - gate_at, half);
+    }
+    const Tensor x = x_.get(call), residual = residual_.get(call);
+    const Chain chain{path_,
+                      *last.get(),
+                      first.get(),
+                      gate.get(),
+                      form_.activation,
+                      pre_.get(call, x.shape.last()),
+                      branch_.get(call, last->outputs()),
+                      post_.get(call, last->outputs()),
+                      residual_ ? &residual : nullptr};
+    chain.run(call, team_, x);
   }
 
  private:
   const CpuPath& path_;
   const Team& team_;
-  WeightOperand first_weight_, last_weight_;
-  Operand first_bias_, last_bias_;
-  std::optional<NormOperands> norm_;
+  DenseForm form_;
+  FloatOperand x_, residual_;
+  LinearOperands first_, gate_, last_;
+  NormOperands pre_, branch_, post_;
 };
 
 // Calls `visit(row)` for each row of the matrix `x`.
@@ -146,17 +134,18 @@ class Add : public Op {
 
 class Normalize : public Op {
  public:
-  Normalize(const Node& node, const Settings& settings)
-      : path_(settings.path), team_(settings.team), norm_(node, 1) {}
+  Normalize(const Node& node, const Settings& settings, OperandNames names, bool subtracts_mean)
+      : path_(settings.path),
+        team_(settings.team),
+        norm_(node, names, "", {node.real("epsilon"), subtracts_mean}) {}
 
   void run(Call& call) const override {
     const Tensor x = call.input(0);
     const Size width = x.shape.last();
-    const LayerNorm norm = norm_.get(call, width);
+    const Norm norm = norm_.get(call, width);
     float* y = static_cast<float*>(call.output(x.shape));
     for_each_row(call, team_, x, [&](Size row) {
-      std::fill_n(y + row * width, width, 0.0f);
-      path_.normalize(y + row * width, x.floats() + row * width, width, norm);
+      path_.normalize(x.floats() + row * width, nullptr, width, norm, y + row * width);
     });
   }
 
@@ -173,23 +162,38 @@ std::unique_ptr<Op> make_add(const Node&, const Settings& settings) {
 }
 
 std::unique_ptr<Op> make_layer_norm(const Node& node, const Settings& settings) {
-  return std::make_unique<Normalize>(node, settings);
+  return std::make_unique<Normalize>(node, settings, OperandNames("x gamma beta"), true);
+}
+
+std::unique_ptr<Op> make_rms_norm(const Node& node, const Settings& settings) {
+  return std::make_unique<Normalize>(node, settings, OperandNames("x gamma"), false);
 }
 
 std::unique_ptr<Op> make_matmul(const Node& node, const Settings& settings) {
   return std::make_unique<MatMul>(node, settings);
 }
 
+std::unique_ptr<Op> make_dense(const Node& node, const Settings& settings) {
+  const DenseForm form{NormForm::of(node),
+                       named<Activation>("activation", node.text("activation"),
+                                         {"gelu", "gelu_tanh", "quick_gelu", "silu", "relu"}),
+                       named<PackedGate>("gate", node.text("gate"), {"none", "first", "second"})};
+  return std::make_unique<Dense>(node, settings, OperandNames(node.text("operands")), form);
+}
+
 std::unique_ptr<Op> make_linear_norm(const Node& node, const Settings& settings) {
-  return std::make_unique<LinearNorm>(node, settings);
+  return std::make_unique<Dense>(node, settings, OperandNames("x w2 b2 residual gamma beta"),
+                                 DenseForm{{node.real("epsilon")}});
 }
 
 std::unique_ptr<Op> make_feed_forward(const Node& node, const Settings& settings) {
-  return std::make_unique<FeedForward>(node, settings, std::nullopt);
+  return std::make_unique<Dense>(node, settings, OperandNames("x w1 b1 w2 b2"), DenseForm{});
 }
 
 std::unique_ptr<Op> make_feed_forward_norm(const Node& node, const Settings& settings) {
-  return std::make_unique<FeedForward>(node, settings, NormOperands(node, 5));
+  OperandNames names("x w1 b1 w2 b2 gamma beta");
+  names.add("residual", 0);
+  return std::make_unique<Dense>(node, settings, names, DenseForm{{node.real("epsilon")}});
 }
 
 }  // namespace goboc

@@ -1,4 +1,4 @@
-// The exponential, GELU and LayerNorm.
+// The exponential, activations, norms and rotary positions.
 #pragma once
 
 #include <math.h>
@@ -16,12 +16,14 @@ inline typename Isa::Floats polynomial(const float (&coefficients)[Count], typen
   return value;
 }
 
+constexpr float kLog2OfE = 1.44269504f;
+
 // Minimax fits of 2^x on [-0.5, 0.5], within 1e-7 and 1.1e-4 of its size.
 constexpr float kExp2[] = {1.32647424e-3f, 9.67151765e-3f, 5.55073358e-2f,
                            2.40222424e-1f, 6.93147004e-1f, 1.0f};
 constexpr float kRoughExp2[] = {5.500893e-2f, 2.4221096e-1f, 6.9328293e-1f, 1.0f};
 
-// 2^x for -127 <= x <= 0. At -127 it is exactly zero.
+// 2^x for -127 <= x <= 127. At -127 it is exactly zero.
 template <class Isa, bool Rough = false>
 inline typename Isa::Floats exp2_in_range(typename Isa::Floats x) {
   const auto rounder = Isa::splat(kRounder + 127);
@@ -34,37 +36,84 @@ inline typename Isa::Floats exp2_in_range(typename Isa::Floats x) {
 
 // x Φ(x) = max(x, 0) - |x| Φ(-|x|), within 6e-7 before rounding.
 template <class Isa>
-GOBOC_KERNEL void gelu(Matrix<float> x, Size rows, Size columns) {
+inline typename Isa::Floats gelu(typename Isa::Floats x) {
   // log2 Φ(-a) on [0, 6], a minimax fit weighted by its effect on the result.
   constexpr float kLogTail[] = {-4.8554676e-4f,  7.17922346e-3f, -5.20928738e-2f,
                                 -4.59661486e-1f, -1.15096607f,   -1.00000596f};
+  const auto positive = Isa::max(Isa::splat(0), x);
+  const auto size = Isa::min(Isa::abs(x), Isa::splat(6));
+  const auto tail = exp2_in_range<Isa>(polynomial<Isa>(kLogTail, size));
+  return Isa::sub(positive, Isa::mul(size, tail));
+}
+
+// x / (1 + 2^exponent). The cap keeps the result, and its product with a gate, a normal float.
+template <class Isa>
+inline typename Isa::Floats times_sigmoid(typename Isa::Floats x, typename Isa::Floats exponent) {
+  exponent = Isa::min(Isa::splat(60), Isa::max(Isa::splat(-60), exponent));
+  return Isa::div(x, Isa::add(Isa::splat(1), exp2_in_range<Isa>(exponent)));
+}
+
+template <class Isa, class Function>
+GOBOC_KERNEL void apply_gated(Matrix<float> x, Matrix<const float> gate, Size rows, Size columns,
+                              Function function) {
   for (Size row = 0; row < rows; ++row) {
-    for (Size at = 0; at < columns; at += Isa::kLanes) {
-      float* values = x.data + row * x.stride + at;
-      const auto value = Isa::load(values);
-      const auto positive = Isa::max(Isa::splat(0), value);
-      const auto size = Isa::min(Isa::abs(value), Isa::splat(6));
-      const auto tail = exp2_in_range<Isa>(polynomial<Isa>(kLogTail, size));
-      Isa::store(values, Isa::sub(positive, Isa::mul(size, tail)));
+    float* const values = x.data + row * x.stride;
+    if (gate.data) {
+      const float* const factors = gate.data + row * gate.stride;
+      for (Size at = 0; at < columns; at += Isa::kLanes) {
+        Isa::store(values + at,
+                   Isa::mul(function(Isa::load(values + at)), Isa::load(factors + at)));
+      }
+    } else {
+      for (Size at = 0; at < columns; at += Isa::kLanes) {
+        Isa::store(values + at, function(Isa::load(values + at)));
+      }
     }
   }
 }
 
 template <class Isa>
-GOBOC_KERNEL void normalize(float* row, const float* residual, Size length, const LayerNorm& norm) {
+void activate(Activation activation, Matrix<float> x, Matrix<const float> gate, Size rows,
+              Size columns) {
+  using Floats = typename Isa::Floats;
+  const auto apply = [&](auto function) { apply_gated<Isa>(x, gate, rows, columns, function); };
+  if (activation == Activation::kGelu) return apply([](Floats h) { return gelu<Isa>(h); });
+  if (activation == Activation::kRelu) {
+    return apply([](Floats h) { return Isa::max(Isa::splat(0), h); });
+  }
+  // The others are h σ(a h + b h³), since (1 + tanh(t)) / 2 is σ(2t).
+  const bool is_tanh = activation == Activation::kGeluTanh;
+  const float a = is_tanh ? 1.59576912f : activation == Activation::kSilu ? 1 : 1.702f;
+  const float linear = -kLog2OfE * a, cubic = is_tanh ? 0.044715f * linear : 0;
+  apply([=](Floats h) {
+    const auto slope = Isa::fma(Isa::mul(h, Isa::splat(cubic)), h, Isa::splat(linear));
+    return times_sigmoid<Isa>(h, Isa::mul(h, slope));
+  });
+}
+
+template <class Isa>
+GOBOC_KERNEL void normalize(const float* row, const float* residual, Size length, const Norm& norm,
+                            float* to) {
   constexpr int kLanes = Isa::kLanes;
   const Size whole = length / kLanes * kLanes;
   const float share = 1.0f / static_cast<float>(length);
 
-  auto sums = Isa::splat(0);
-  for (Size at = 0; at < whole; at += kLanes) {
-    const auto value = Isa::add(Isa::load(row + at), Isa::load(residual + at));
-    Isa::store(row + at, value);
-    sums = Isa::add(sums, value);
+  float sum = 0;
+  if (residual || norm.subtracts_mean) {
+    auto sums = Isa::splat(0);
+    for (Size at = 0; at < whole; at += kLanes) {
+      const auto value = Isa::load(row + at);
+      const auto total = residual ? Isa::add(value, Isa::load(residual + at)) : value;
+      Isa::store(to + at, total);
+      sums = Isa::add(sums, total);
+    }
+    sum = Isa::sum(sums);
+    for (Size at = whole; at < length; ++at) {
+      sum += to[at] = row[at] + (residual ? residual[at] : 0);
+    }
+    row = to;
   }
-  float sum = Isa::sum(sums);
-  for (Size at = whole; at < length; ++at) sum += row[at] += residual[at];
-  const float mean = sum * share;
+  const float mean = norm.subtracts_mean ? sum * share : 0;
 
   auto squares = Isa::splat(0);
   for (Size at = 0; at < whole; at += kLanes) {
@@ -79,11 +128,34 @@ GOBOC_KERNEL void normalize(float* row, const float* residual, Size length, cons
   for (Size at = 0; at < whole; at += kLanes) {
     const auto centred = Isa::sub(Isa::load(row + at), Isa::splat(mean));
     const auto scaled = Isa::mul(centred, Isa::splat(inverse));
-    Isa::store(row + at, Isa::fma(scaled, Isa::load(gamma + at), Isa::load(beta + at)));
+    const auto shift = beta ? Isa::load(beta + at) : Isa::splat(0);
+    Isa::store(to + at, Isa::fma(scaled, Isa::load(gamma + at), shift));
   }
   for (Size at = whole; at < length; ++at) {
-    row[at] = (row[at] - mean) * inverse * gamma[at] + beta[at];
+    to[at] = (row[at] - mean) * inverse * gamma[at] + (beta ? beta[at] : 0);
   }
+}
+
+template <class Isa>
+GOBOC_KERNEL void rotate(RotaryLayout layout, float* row, const float* cos, const float* sin,
+                         Size width) {
+  const auto turn = [&](Size i, Size j) {
+    const float a = row[i], b = row[j];
+    row[i] = a * cos[i] - b * sin[i];
+    row[j] = b * cos[j] + a * sin[j];
+  };
+  const Size half = width / 2;
+  if (layout == RotaryLayout::kPairs) {
+    for (Size pair = 0; pair < half; ++pair) turn(2 * pair, 2 * pair + 1);
+    return;
+  }
+  Size i = 0;
+  for (Size j = half; i + Isa::kLanes <= half; i += Isa::kLanes, j += Isa::kLanes) {
+    const auto a = Isa::load(row + i), b = Isa::load(row + j);
+    Isa::store(row + i, Isa::sub(Isa::mul(a, Isa::load(cos + i)), Isa::mul(b, Isa::load(sin + i))));
+    Isa::store(row + j, Isa::fma(b, Isa::load(cos + j), Isa::mul(a, Isa::load(sin + j))));
+  }
+  for (; i < half; ++i) turn(i, i + half);
 }
 
 }  // namespace

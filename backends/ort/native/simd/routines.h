@@ -23,8 +23,9 @@ constexpr CpuPath routines(Int8Routines quants = by_dot_products<Isa>()) {
           matmul_panel<Isa, FloatElements<Isa>, true>,
           attend<Isa, PairOperands<Isa>>,
           attend<Isa, FloatOperands<Isa>>,
-          gelu<Isa>,
-          normalize<Isa>};
+          activate<Isa>,
+          normalize<Isa>,
+          rotate<Isa>};
 }
 
 }  // namespace

@@ -1,0 +1,127 @@
+"""Time today's encoders at their published sizes, beside ONNX Runtime's int8 forms.
+
+    python -m models.benchmark.encoders --prepare         # export, quantize and compile, once
+    python -m models.benchmark.encoders                   # every model, at 16, 128 and 512 tokens
+    python -m models.benchmark.encoders modernbert --tokens 4096 --memory 8192
+
+The weights are seeded random numbers, so this says nothing of accuracy.
+"""
+
+import argparse
+import functools
+import gc
+import multiprocessing
+import tempfile
+from concurrent.futures import ProcessPoolExecutor
+from pathlib import Path
+
+import numpy as np
+import onnxruntime
+import psutil
+
+import goboc
+from models.benchmark.measurements import lead, say
+from models.cache import build_once
+from models.examples import Feeds
+from models.families import FAMILIES, family_path
+from models.peers import peer_label, quantize_int8
+
+TITLES = {"modernbert": "ModernBERT-base", "nomic-bert": "nomic-bert", "gemma3": "EmbeddingGemma"}
+_FUSED_OPSET = 23  # Which has Attention, RotaryEmbedding and RMSNormalization.
+
+
+def peers(name: str) -> list[Path]:
+    """`quantize_dynamic` of the leanest plain export, and of one with ONNX's fused ops."""
+    exports = [_plain(name), family_path(name, "published", "dynamo", "sdpa", _FUSED_OPSET)]
+    return [_quantized(source) for source in exports]
+
+
+def _quantized(source: Path) -> Path:
+    # The quantizer would take ONNX's Attention for the runtime's, and write an invalid model.
+    build = functools.partial(quantize_int8, source, op_types=["MatMul", "Gather"])
+    return build_once(source.with_name(f"{peer_label('int8')}.onnx"), build)
+
+
+def _plain(name: str) -> Path:
+    return family_path(name, "published", "torchscript", "eager")
+
+
+def compiled(name: str, folder: Path) -> Path:
+    target = folder / f"{name}.gobo.onnx"
+    if not target.exists():
+        goboc.compile(_plain(name), target, preset="paper", check=False)
+    return target
+
+
+def one_text(tokens: int) -> Feeds:
+    ids = np.random.default_rng(tokens).integers(3, 30_000, (1, tokens))
+    return {"input_ids": ids, "attention_mask": np.ones_like(ids)}
+
+
+def added_bytes(model: Path, tokens: int, threads: int) -> int:
+    """What a loaded session's process grows by in one run, in a new process."""
+    with ProcessPoolExecutor(1, multiprocessing.get_context("spawn")) as pool:
+        return pool.submit(_added_bytes, model, tokens, threads).result()
+
+
+def _added_bytes(model: Path, tokens: int, threads: int) -> int:
+    options = onnxruntime.SessionOptions()
+    options.intra_op_num_threads = threads
+    session, feeds = goboc.session(model, options), one_text(tokens)
+    gc.collect()
+    before = psutil.Process().memory_info().rss
+    outputs = session.run(None, feeds)  # The runtime and the kernel keep all that a run takes.
+    added = psutil.Process().memory_info().rss - before
+    del outputs
+    return added
+
+
+def _time(name: str, model: Path, given: argparse.Namespace) -> None:
+    inputs = {str(tokens): one_text(tokens) for tokens in given.tokens}
+    ours, *others = goboc.bench(
+        model, peers(name), inputs=inputs, threads=given.threads, seconds=given.seconds, loads=1
+    ).models
+    for at, timing in enumerate(ours.timings):
+        theirs = [other.timings[at] for other in others]
+        ratio = lead(timing.round_seconds, [each.round_seconds for each in theirs])
+        times = " | ".join(f"{each.seconds * 1e3:,.1f}" for each in (timing, *theirs))
+        print(f"| {TITLES.get(name, name)} | {timing.input} | {times} | {ratio:.2f}x |", flush=True)
+
+
+def main() -> None:
+    parser = argparse.ArgumentParser(
+        prog="python -m models.benchmark.encoders",
+        description=__doc__,
+        formatter_class=argparse.RawDescriptionHelpFormatter,
+    )
+    add = parser.add_argument
+    add("names", nargs="*", metavar="NAME", help=f"of {', '.join(FAMILIES)}")
+    add("--tokens", type=int, nargs="*", default=[16, 128, 512], help="the lengths to time")
+    add("--memory", type=int, nargs="+", default=[], help="the lengths to measure memory at")
+    add("--threads", type=int, default=2, help="of each timed session (%(default)s)")
+    add("--seconds", type=float, default=2.0, help="for each form at each length (%(default)s)")
+    add("--folder", type=Path, help="keeps the compiled models, and uses those that it has")
+    add("--prepare", action="store_true", help="only export, quantize and compile")
+    given = parser.parse_args()
+    if unknown := [name for name in given.names if name not in FAMILIES]:
+        parser.error(f"there is no family {unknown[0]!r}; choose from {', '.join(FAMILIES)}")
+    if given.tokens and not given.prepare:
+        print("| Model | Tokens | goboc, ms | int8, ms | int8 at opset 23, ms | Lead |")
+        print("| --- | ---: | ---: | ---: | ---: | ---: |")
+    with tempfile.TemporaryDirectory(prefix="goboc-benchmark-") as scratch:
+        (folder := given.folder or Path(scratch)).mkdir(parents=True, exist_ok=True)
+        for name in given.names or TITLES:
+            say(f"{name}: exporting, quantizing and compiling")
+            model = compiled(name, folder)
+            if given.prepare:
+                peers(name)
+                continue
+            if given.tokens:
+                _time(name, model, given)
+            for tokens in given.memory:
+                added = added_bytes(model, tokens, given.threads)
+                print(f"{name} adds {added / 1e6:,.0f} MB at {tokens:,} tokens.", flush=True)
+
+
+if __name__ == "__main__":
+    main()
