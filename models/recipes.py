@@ -79,8 +79,10 @@ RECIPES = {
     "distilbert-squad-float16": replace(_SQUAD, float16=True),
     "roberta": Recipe("FacebookAI/roberta-base"),
     "xlm-roberta": Recipe("FacebookAI/xlm-roberta-base", attention="sdpa"),
+    "modernbert": Recipe("answerdotai/ModernBERT-base"),
     "gpt2": Recipe("openai-community/gpt2", "AutoModelForCausalLM", outputs=("logits",)),
     "t5-encoder": Recipe("google-t5/t5-small", "T5EncoderModel"),
+    "flan-t5-encoder": Recipe("google/flan-t5-small", "T5EncoderModel"),
     "t5-decoder": Recipe(
         "google-t5/t5-small",
         "T5ForConditionalGeneration",

@@ -17,7 +17,7 @@ ACTIVATIONS = {
     "silu": lambda h: h * expit(h),
     "relu": lambda h: np.maximum(h, 0),
 }
-_FED = ("x", "memory", "mask", "residual", "cos", "sin", "distances")
+_FED = ("x", "memory", "mask", "residual", "cos", "sin", "distances", "key_buckets")
 
 
 class _Operands:
@@ -97,8 +97,16 @@ def multi_head_case(x, mask, operands="", *, turned=None, keys=None, opset=17, *
             mask = np.where(distance > own[name], np.float32(own["fill"]), mask)
     if "distances" in operands:
         mask = mask + given.normal("distances", heads, 2 * tokens + 1)[:, ahead + tokens]
+    products = np.einsum("bshd,bthd->bhst", query, key)
+    if (table := given.normal("positions", 1, 40, 50)) is not None:
+        for name, layer, y, axes in ("key", "pk", query, "bshd"), ("query", "pq", key, "bthd"):
+            buckets = np.random.default_rng(len(name)).integers(3, 38, 2 * tokens + 1)
+            rows = given.linear(table, layer, heads * depth).reshape(-1, heads, depth)
+            products += np.einsum(f"{axes},sthd->bhst", y, rows[buckets[ahead + tokens]])
+            given.made[f"{name}_buckets"] = buckets
+        mask = np.minimum(mask, mask.swapaxes(2, 3))
     # Added in float32, where a mask of -3e38 swallows the score.
-    scores = (own["scale"] * np.einsum("bshd,bthd->bhst", query, key)).astype(np.float32) + mask
+    scores = (own["scale"] * products).astype(np.float32) + mask
     with np.errstate(invalid="ignore"):
         powers = np.exp(scores - scores.max(-1, keepdims=True))
         shares = powers / powers.sum(-1, keepdims=True)
@@ -161,5 +169,6 @@ FORMS = {
     ),
     "partly turned": _attention("bk cos sin", depth=24, turned=20, before=9, fill=LOWEST),
     "biased by distance": _attention("pre_gamma pre_beta bq bv distances"),
+    "relative positions": _attention("positions bpk", scale=0.1),
     "keys from elsewhere": _attention("pre_gamma memory k_gamma", keys=37, kv_heads=2),
 }

@@ -24,9 +24,10 @@ from goboc.passes.fusion.patterns import (
     scaled,
 )
 from goboc.passes.fusion.projections import Projection, only_moves
+from goboc.passes.fusion.relative_positions import RelativePositions
 from goboc.passes.fusion.rewrite import RewritePass, replace_with_fused, require_private
 from goboc.passes.fusion.rotary import Rotation
-from goboc.passes.fusion.score_terms import Terms
+from goboc.passes.fusion.score_terms import OTHER_POSITIONS, Terms
 from goboc.passes.symbolic.facts import (
     Facts,
     UnknownError,
@@ -67,6 +68,9 @@ class FuseAttentionPass(RewritePass):
         if bias := scores.terms.bias:
             distances = write_distances(build, facts, call.operands["x"])
             call = call.joined({"distances": bias.write(build, distances)})
+        if positions := scores.terms.positions:
+            distances = write_distances(build, facts, call.operands["x"])
+            call = call.joined(positions.write(build, distances))
         replace_with_fused(build, facts, end, call)
 
 
@@ -194,9 +198,17 @@ def _require_stack(own: tuple[str, ...], of_queries: tuple[str, ...]) -> None:
 def _masked(facts: Facts, node: ir.Node, masks_left: int) -> Scores:
     def added(terms: tuple[ir.Value, ir.Value]) -> Scores:
         require(is_scores(terms[0]))
-        require(not is_scores(terms[1]), "its scores have a second product added, as DeBERTa's do")
+        is_positions = follows(terms[1], ["GatherElements"], _NEAR) and is_scores(terms[1])
+        require(is_positions or not is_scores(terms[1]))
         inner = _scores(facts, terms[0], masks_left)
-        return replace(inner, terms=inner.terms.added(facts, terms[1], inner.layout))
+        if not is_positions:
+            return replace(inner, terms=inner.terms.added(facts, terms[1], inner.layout))
+        with because(OTHER_POSITIONS):
+            require(inner.terms == Terms() and not inner.rotation)
+            require(not inner.query.norm and not inner.key.norm)
+            layers = inner.query.layer, inner.key.layer
+            found = RelativePositions.of(facts, terms[1], *layers, inner.scale, inner.layout)
+        return replace(inner, terms=Terms(positions=found))
 
     if node.op_type == "Add":
         return first_match(added, either_order(node.outputs[0], "Add"))

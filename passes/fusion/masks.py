@@ -90,6 +90,9 @@ class Mask:
         with np.errstate(all="ignore"):
             return np.broadcast_to(_evaluate(self.formula, values, distance), values.shape)
 
+    def cast(self, to: ir.DataType) -> "Mask":
+        return _apply("Cast", [self], int(to))
+
     def probes(self) -> np.ndarray:
         """Values of the source, from 0 on, that tell formulas apart.
 

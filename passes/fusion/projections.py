@@ -107,7 +107,7 @@ def _step_before(facts: Facts, value: ir.Value) -> tuple[ir.Value, _Step]:
     if kind(node) in ROTARY_ENDS:
         with contextlib.suppress(UnknownError):
             return (turn := rotation(facts, value)).x, turn
-    if only_moves(node) or kind(node) == "Expand":
+    if only_moves(node) or kind(node) in ("Expand", "Tile"):
         return operand(node, 0), node
     if kind(node) in CUTS:
         return (part := cut(facts, value)).source, part

@@ -8,6 +8,7 @@ import onnx_ir as ir
 from goboc.passes.fusion.distances import PositionBias
 from goboc.passes.fusion.masks import Mask, Window, describe_mask, filled, read_mask
 from goboc.passes.fusion.patterns import either_order
+from goboc.passes.fusion.relative_positions import RelativePositions, mask_of_both
 from goboc.passes.symbolic.dims import Shape, broadcast, product
 from goboc.passes.symbolic.facts import Facts, UnknownError, because, kind, operands, require
 from goboc.passes.symbolic.layouts import Layout
@@ -15,6 +16,7 @@ from goboc.passes.symbolic.layouts import Layout
 # Scores are lost in the rounding of a float32 this low, so adding it is the same as writing it.
 _SWALLOWS_SCORES = -1e30
 _LOWEST_HALF = -65504  # The same holds for this in the float16 model.
+OTHER_POSITIONS = "its scores have further products or masks than those of DeBERTa-v2 and v3"
 
 
 @dataclass(frozen=True)
@@ -29,6 +31,7 @@ class _Term:
 class Terms:
     terms: tuple[_Term, ...] = ()
     bias: PositionBias | None = None
+    positions: RelativePositions | None = None
 
     def masks_and_window(self) -> tuple[list[Mask], Window | None]:
         """A window's fill stands in for every mask, so it must be the only one."""
@@ -37,9 +40,11 @@ class Terms:
         return [term.mask for term in self.terms], None
 
     def sources(self) -> list[ir.Value]:
-        return [mask.source for mask in self.masks_and_window()[0] if mask.source is not None]
+        masks = [mask.source for mask in self.masks_and_window()[0] if mask.source is not None]
+        return [*masks, self.positions.table] if self.positions else masks
 
     def added(self, facts: Facts, value: ir.Value, scores: Layout) -> "Terms":
+        require(self.positions is None, OTHER_POSITIONS)
         with contextlib.suppress(UnknownError):
             return self._with_bias(facts, value, scores)
         masks = describe_mask(facts, value), read_mask(facts, value, bands=True)
@@ -54,6 +59,11 @@ class Terms:
             raise UnknownError("it overwrites masked scores with a number above -1e30")
         require(not self.terms, "it overwrites scores that are masked already")
         number = min(number, _SWALLOWS_SCORES)
+        if self.positions:
+            with because(OTHER_POSITIONS):
+                require(where)
+                keys = mask_of_both(facts, condition, number)
+            return self._with_mask(facts, keys, keys, facts.shape(condition), scores)
         masks = describe_mask(facts, condition), read_mask(facts, condition, bands=True)
         plain, banded = (filled(mask, number, where) for mask in masks)
         return self._with_mask(facts, plain, banded, facts.shape(condition), scores)

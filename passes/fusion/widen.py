@@ -5,6 +5,7 @@ import onnx_ir as ir
 
 from goboc.core import ops
 from goboc.core.builder import Builder, replace_value
+from goboc.passes.cleanup import remove_unused
 from goboc.passes.symbolic.facts import attribute, kind
 from goboc.passes.symbolic.shape_rules import SHAPE_RULES
 
@@ -42,6 +43,7 @@ class WidenFloat16Pass(ir.passes.InPlacePass):
         for node in nodes:
             _widen_node(node)
         graph.sort()
+        remove_unused(model)
         return ir.passes.PassResult(model, modified=True)
 
 

@@ -6,7 +6,7 @@ from dataclasses import dataclass
 import onnx_ir as ir
 
 from goboc.passes.symbolic.dims import Dim, Shape, product
-from goboc.passes.symbolic.facts import Facts, attribute, kind, require
+from goboc.passes.symbolic.facts import Facts, attribute, kind, operand, require
 
 RESHAPES = ("Reshape", "Flatten", "Squeeze", "Unsqueeze")
 
@@ -39,13 +39,15 @@ class Layout:
         return Layout(leading + Layout.of(f"{rows} {columns}", self.sizes).axes, self.sizes)
 
     def after(self, facts: Facts, node: ir.Node) -> "Layout":
-        """That of the output of a Transpose, a reshape, an Expand or an op that moves nothing."""
+        """That of the output of a Transpose, a reshape, a repeat or an op that moves nothing."""
         if kind(node) == "Transpose":
             perm = attribute(node, "perm", range(len(self.axes))[::-1])
             require(sorted(perm) == list(range(len(self.axes))))
             return Layout(tuple(self.axes[axis] for axis in perm), self.sizes)
         if kind(node) == "Expand":
             return self._repeated(facts.shape(node.outputs[0]))
+        if kind(node) == "Tile":
+            return self._tiled(facts.dims(operand(node, 1)))
         if kind(node) not in RESHAPES:
             return self
         rest, axes = "".join(self.axes), []
@@ -56,6 +58,14 @@ class Layout:
             axes.append(fitting[0])
             rest = rest.removeprefix(fitting[0])
         require(not rest)
+        return Layout(tuple(axes), self.sizes)
+
+    def _tiled(self, repeats: list[Dim]) -> "Layout":
+        """What has no batch may get a copy for each example."""
+        axes = list(self.axes)
+        for at in (at for at, count in enumerate(repeats) if count != 1):
+            require(repeats[at] == self.sizes["B"] and "B" not in "".join(axes))
+            axes[at] = f"B{axes[at]}"
         return Layout(tuple(axes), self.sizes)
 
     def _repeated(self, shape: Shape) -> "Layout":

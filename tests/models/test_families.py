@@ -50,13 +50,9 @@ def test_it_fuses_whole_and_equals_the_stock_runtime(exported):
     name, path = exported
     result = goboc.compile(path, check=False)
     onnx.checker.check_model(result.model, full_check=True)
-    if name == "deberta-v3":
-        assert [layer.kind for layer in result.unfused] == ["attention"] * 2
-        assert sum(result.fused.values()) == 4
-    else:
-        assert result.unfused == ()
-        assert sum(count for op, count in result.fused.items() if "Attention" in op) == 2
-        assert sum(result.fused.values()) == 6
+    assert result.unfused == ()
+    assert sum(count for op, count in result.fused.items() if "Attention" in op) == 2
+    assert sum(result.fused.values()) == 6
     (expected,) = run_stock(path, FEEDS)
     assert distance(run_stock(result.model, FEEDS)[0], expected) < _tolerance(name)
     assert distance(run_kernel(result.model, FEEDS, exact=True)[0], expected) < _tolerance(name)
@@ -67,8 +63,7 @@ def test_it_fuses_whole_and_equals_the_stock_runtime(exported):
 def test_pooling_skips_the_padding(exported, pooling):
     name, path = exported
     result = goboc.compile(path, check=False, pooling=pooling, outputs=["sentence_embedding"])
-    if name != "deberta-v3":
-        assert result.skipped == ("padding", "unread tokens")[: 1 + (pooling == "last")]
+    assert result.skipped == ("padding", "unread tokens")[: 1 + (pooling == "last")]
     (states,) = run_stock(path, FEEDS)
     rows = [example[real == 1] for example, real in zip(states, MASK, strict=True)]
     expected = np.array([each.mean(0) if pooling == "mean" else each[-1] for each in rows])

@@ -25,18 +25,26 @@ def post_norm(layers):
     return dict.fromkeys(("GoboAttention", "GoboLinearNorm", "GoboFeedForwardNorm"), layers)
 
 
+def pre_norm(layers):
+    return {"GoboMultiHeadAttention": layers, "GoboDense": 2 * layers}
+
+
 FUSED = {
     **dict.fromkeys(("bert", "bert-sdpa", "bert-dynamo", "bert-dynamo-sdpa"), post_norm(12)),
     **dict.fromkeys(("bert-optimized", "roberta", "xlm-roberta"), post_norm(12)),
     **dict.fromkeys(("minilm", "distilbert", "distilbert-sst2", "distilbert-squad"), post_norm(6)),
     "minilm-multilingual": post_norm(12),
     "minilm-reranker": post_norm(6),
-    **{name: {} for name in ("bert-float16", "distilbert-squad-float16", "t5-decoder")},
-    "gpt2": {"GoboLinearNorm": 1},
-    "t5-encoder": {"GoboAttention": 6},
-    "vit": {"GoboAttention": 12, "GoboFeedForward": 12},
-    "whisper": {"GoboAttention": 8, "GoboFeedForward": 8},
-    "bart-mnli": {"GoboAttention": 24, "GoboLinearNorm": 36, "GoboFeedForwardNorm": 24},
+    "bert-float16": post_norm(12),
+    "distilbert-squad-float16": post_norm(6),
+    "modernbert": pre_norm(22),
+    "gpt2": pre_norm(12),
+    "t5-encoder": pre_norm(6),
+    "flan-t5-encoder": pre_norm(8),
+    "t5-decoder": {"GoboMultiHeadAttention": 6, "GoboDense": 18},
+    "vit": pre_norm(12),
+    "whisper": {"GoboMultiHeadAttention": 12, "GoboDense": 20},
+    "bart-mnli": post_norm(24) | {"GoboMultiHeadAttention": 12, "GoboLinearNorm": 36},
 }
 
 

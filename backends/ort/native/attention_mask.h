@@ -30,6 +30,7 @@ class AttentionMask {
         strides_[kQuery]};
   }
   bool has_one_key() const { return strides_[kKey] == 0; }
+  bool has_one_query() const { return strides_[kQuery] == 0; }
   OpenKeys open_keys(Size example) const;
 
  private:

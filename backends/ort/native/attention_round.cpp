@@ -119,6 +119,8 @@ class Dispatch {
   }
   OpenKeys open(Size number) const {
     const Example& example = round_.examples[number];
+    // A masked query then attends to every key.
+    if (layer_.positions && example.rows > 1) return OpenKeys::all(example.rows);
     if (!form_.has_window) return example.open;
     return example.open.within(form_.window, example.rows, keys(number).count());
   }
@@ -208,7 +210,10 @@ class Dispatch {
         depth,
         form_.scale,
         form_.nan_to_zero};
-    keys.is_lone ? attend_lone_key(work) : attend_head(work);
+    if (keys.is_lone) return attend_lone_key(work);
+    if (!layer_.positions) return attend_head(work);
+    layer_.positions->attend(work, query, head * depth,
+                             [&](const AttentionHead& run) { attend_head(run); });
   }
 
   // Any score gives a lone key all the weight, so its value stands in for Q and K. The result is

@@ -3,6 +3,7 @@
 
 #include "linear.h"
 #include "packing.h"
+#include "relative_positions.h"
 
 namespace goboc {
 
@@ -27,8 +28,9 @@ struct AttentionLayer {
   AttentionForm form;
   const Linear* linears[kRoles];
   Norm input_norm, query_norm, key_norm;
-  Size rotated;                   // the values of a head that turn
-  Matrix<const float> distances;  // each head's bias at a distance of 0, if there is one
+  Size rotated;                        // the values of a head that turn
+  Matrix<const float> distances;       // each head's bias at a distance of 0, if there is one
+  const RelativePositions* positions;  // may be null
 };
 
 // The cosines or sines of a round's rows.

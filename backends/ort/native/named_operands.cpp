@@ -23,7 +23,8 @@ std::string OperandNames::letters() const {
   std::string letters;
   for (const auto& [name, index] : left_) {
     const bool by_token = name == "x" || name == "residual" || name == "cos" || name == "sin";
-    letters += by_token ? 'x' : name == "mask" ? 'm' : name[0] == 'w' ? 'w' : 'f';
+    const bool is_index = name == "key_buckets" || name == "query_buckets";
+    letters += is_index ? 'n' : by_token ? 'x' : name == "mask" ? 'm' : name[0] == 'w' ? 'w' : 'f';
   }
   return letters;
 }

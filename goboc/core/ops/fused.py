@@ -62,7 +62,7 @@ GENERAL = {
     ),
     MULTI_HEAD: General(
         "x memory pre_gamma pre_beta wqkv bqkv wq wk wv bq bk bv q_gamma q_beta k_gamma k_beta "
-        "cos sin distances mask",
+        "cos sin distances positions wpk bpk key_buckets wpq bpq query_buckets mask",
         {"heads": 0, "kv_heads": 0, "depth": 0, "scale": 1.0, "nan_to_zero": 0, **_NORM}
         | {"rotary": "halves", "before": -1, "after": -1, "fill": -math.inf},
     ),

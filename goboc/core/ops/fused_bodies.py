@@ -106,6 +106,9 @@ class Body:
         scores = op.MatMul(
             op.Transpose(query, perm=[0, 2, 1, 3]), op.Transpose(key, perm=[0, 2, 3, 1])
         )
+        if "positions" in call.operands:
+            by_key = op.Transpose(self._by_position(key, "pq", "query_buckets"), perm=[0, 1, 3, 2])
+            scores = op.Add(scores, op.Add(self._by_position(query, "pk", "key_buckets"), by_key))
         scores = op.Add(op.Mul(scores, self._real("scale")), self._mask(query, key))
         probabilities = self._replace_nan(op.Softmax(scores, axis=3))
         context = op.MatMul(probabilities, op.Transpose(value, perm=[0, 2, 1, 3]))
@@ -140,23 +143,42 @@ class Body:
         turned = op.Add(op.Mul(part, cos), op.Mul(partner, sin))
         return op.Concat(turned, self._cut(x, width, _END), axis=-1)
 
+    def _by_position(self, x: ir.Value, layer: str, buckets: str) -> ir.Value:
+        """Each token of Q or K times the relative position of each other, by head."""
+        op, call = self.op, self.call
+        table = self._layer(call.operands["positions"], layer)
+        table = op.Reshape(table, constant(op, [-1, call["heads"], call["depth"]]))
+        x, ahead = op.Transpose(x, perm=[0, 2, 1, 3]), self._ahead(x, x)
+        rows = self._at(call.operands[buckets], ahead if layer == "pk" else op.Neg(ahead), axis=0)
+        stack = op.Concat(self._cut(op.Shape(x), 0, 2), constant(op, [1, 1]), axis=0)
+        products = op.MatMul(x, op.Transpose(table, perm=[1, 2, 0]))
+        return op.GatherElements(products, op.Expand(rows, stack), axis=3)
+
+    def _ahead(self, query: ir.Value, key: ir.Value) -> ir.Value:
+        """Each key's position less each query's."""
+        op, zero, one = self.op, constant(self.op, 0), constant(self.op, 1)
+        queries, keys = (op.Range(zero, op.Gather(op.Shape(y), one), one) for y in (query, key))
+        return op.Sub(keys, unsqueeze(op, queries, [1]))
+
+    def _at(self, table: ir.Value, distances: ir.Value, axis: int) -> ir.Value:
+        """Along the last axis, in whose middle the distance is zero."""
+        middle = self.op.Div(self._last_size(table), constant(self.op, [2]))
+        return self.op.Gather(table, self.op.Add(distances, middle), axis=axis)
+
     def _mask(self, query: ir.Value, key: ir.Value) -> ir.Value:
         op, call = self.op, self.call
         mask, table = call.operands["mask"], call.operands.get("distances")
+        if "positions" in call.operands:
+            mask = op.Expand(mask, constant(op, [1, 1, 1, 1]))
+            return op.Min(mask, op.Transpose(mask, perm=[0, 1, 3, 2]))
         if table is None and max(call["before"], call["after"]) < 0:
             return mask
-        zero, one = constant(op, 0), constant(op, 1)
-        queries, keys = (op.Range(zero, op.Gather(op.Shape(y), one), one) for y in (query, key))
-        ahead = op.Sub(keys, unsqueeze(op, queries, [1]))
-        fill = self._number(call["fill"])
+        ahead, fill = self._ahead(query, key), self._number(call["fill"])
         if call["before"] >= 0:
             mask = op.Where(op.Less(ahead, constant(op, -call["before"])), fill, mask)
         if call["after"] >= 0:
             mask = op.Where(op.Greater(ahead, constant(op, call["after"])), fill, mask)
-        if table is None:
-            return mask
-        middle = op.Div(self._last_size(table), constant(op, [2]))
-        return op.Add(mask, op.Gather(table, op.Add(ahead, middle), axis=1))
+        return mask if table is None else op.Add(mask, self._at(table, ahead, axis=1))
 
     def _halves(self, x: ir.Value) -> list[ir.Value]:
         half = self.op.Div(self._last_size(x), constant(self.op, [2]))

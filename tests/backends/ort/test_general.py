@@ -46,6 +46,10 @@ def test_a_window_changes_no_bit_of_what_its_mask_gives(kernel, window):
     assert np.array_equal(*(kernel(c.model, exact=True)(**c.feeds) for c in (case, whole)))
 
 
+def test_relative_positions_of_more_queries_than_one_run(kernel):
+    check(kernel, FORMS["relative positions"](normal(2, 150, 32)))
+
+
 def test_the_side_of_the_padding_changes_no_bit(kernel):
     x = normal(1, 50, 32)
     case = multi_head_case(x, np.zeros(1, np.float32), "distances", before=5, after=5, fill=-np.inf)
@@ -63,6 +67,7 @@ def test_the_side_of_the_padding_changes_no_bit(kernel):
         ("partly turned", {"cos": normal(2, 5, 26), "sin": normal(5, 26)}, "at most a head's"),
         ("partly turned", {"sin": normal(4, 20)}, "do not broadcast"),
         ("biased by distance", {"distances": normal(4, 7)}, "distances must be"),
+        ("relative positions", {"key_buckets": np.full(11, 40)}, "bucket is out of range"),
         ("keys from elsewhere", {"memory": normal(1, 37, 50)}, "differ in batch size"),
         ("residual alone", {"residual": normal(1, 5, 75)}, "the output's shape"),
     ],

@@ -8,6 +8,52 @@
 namespace goboc {
 namespace {
 
+// DeBERTa's table of positions, with a layer and buckets for the keys' and for the queries'.
+class PositionOperands {
+ public:
+  PositionOperands(const Node& node, const Settings& settings, OperandNames& names)
+      : settings_(settings),
+        table_(node, names.optional("positions")),
+        layers_{{node, settings, names, "pk"}, {node, settings, names, "pq"}} {
+    require(!layers_[0] == !table_ && !layers_[1] == !table_, kWrongOperands);
+    if (!table_) return;
+    for (const char* name : {"key_buckets", "query_buckets"}) {
+      buckets_.emplace_back(node, names.required(name));
+    }
+  }
+
+  explicit operator bool() const { return bool(table_); }
+
+  // Valid until the thread's next call of this.
+  std::optional<RelativePositions> get(Call& call, Size width, Size tokens) const {
+    if (!table_) return std::nullopt;
+    return RelativePositions{panels(call, 0, width, tokens), panels(call, 1, width, tokens)};
+  }
+
+ private:
+  PositionPanels panels(Call& call, int side, Size width, Size tokens) const {
+    thread_local Scratch rooms[2];
+    const Tensor table = table_.get(call), buckets = buckets_[side].get(call);
+    const HeldLinear layer = layers_[side].get(call);
+    check_input(table, *layer.get());
+    require(layer->outputs() == width, "the layers of the positions must be as wide as Q");
+    require(buckets.type == Type::kInt64 && buckets.size() % 2 && buckets.size() >= 2 * tokens - 1,
+            "buckets must be 2 * tokens - 1 of int64");
+    const auto* first = static_cast<const int64_t*>(buckets.data);
+    const int64_t rows = table.size() / layer->inputs();
+    require(std::all_of(first, first + buckets.size(),
+                        [&](int64_t row) { return row >= 0 && row < rows; }),
+            "a bucket is out of range for the positions");
+    const PositionLayer given{layer.get(), first + buckets.size() / 2};
+    return {call, settings_.team, settings_.path, table.floats(), given, tokens, rooms[side]};
+  }
+
+  Settings settings_;
+  FloatOperand table_;
+  LinearOperands layers_[2];
+  std::vector<Operand> buckets_;
+};
+
 class Attention : public Op {
  public:
   Attention(const Node& node, const Settings& settings, OperandNames names,
@@ -26,15 +72,17 @@ class Attention : public Op {
                  {node, settings, names, "v"}},
         input_norm_(node, names, "pre_", norm),
         query_norm_(node, names, "q_", norm),
-        key_norm_(node, names, "k_", norm) {
+        key_norm_(node, names, "k_", norm),
+        positions_(node, settings, names) {
     names.require_all_taken();
     require(form.heads > 0, "heads must be positive");
     require(form.key_heads > 0 && form.heads % form.key_heads == 0, "kv_heads must divide heads");
     for (const LinearOperands& each : linears_) require(!each != !packed_, kWrongOperands);
     require(!cos_ == !sin_ && !(cos_ && memory_), kWrongOperands);
+    require(!positions_ || !(memory_ || distances_ || form.has_window), kWrongOperands);
   }
 
-  bool counts_distances() const override { return form_.has_window || distances_; }
+  bool counts_distances() const override { return form_.has_window || distances_ || positions_; }
 
   void run(Call& call) const override {
     const Tensor x = x_.get(call), memory = memory_ ? memory_.get(call) : x;
@@ -64,7 +112,8 @@ class Attention : public Op {
                          query_norm_.get(call, form.depth),
                          key_norm_.get(call, form.depth),
                          rotated,
-                         {}};
+                         {},
+                         nullptr};
     if (const Packing* packing = call.packing()) {
       require(!memory_, kWrongOperands);
       run_packed(call, layer, x, cos, sin, *packing);
@@ -109,6 +158,8 @@ class Attention : public Op {
     Size longest = 0;
     for (const Example& example : packing.examples) longest = std::max(longest, example.rows);
     layer.distances = read_distances(call, longest);
+    const auto positions = positions_.get(call, shape.last(), longest);
+    layer.positions = positions ? &*positions : nullptr;
     attend(call, layer, round);
   }
 
@@ -120,6 +171,10 @@ class Attention : public Op {
     float* y = static_cast<float*>(call.output({3, {batch, tokens, width}}));
     if (tokens == 0 || keys == 0) return void(std::fill_n(y, batch * tokens * width, 0.0f));
     layer.distances = read_distances(call, std::max(tokens, keys));
+    require(!positions_ || mask.has_one_query(),
+            "with positions, the mask must be one for all queries");
+    const auto positions = positions_.get(call, width, tokens);
+    layer.positions = positions ? &*positions : nullptr;
     const Size most = count_of(kSlabRows * settings_.team.workers() / 2, std::max(tokens, keys));
     thread_local std::vector<Example> examples;
     for (Size done = 0, count; done < batch; done += count) {
@@ -154,6 +209,7 @@ class Attention : public Op {
   FloatOperand x_, memory_, mask_, distances_, cos_, sin_;
   LinearOperands packed_, linears_[kRoles];
   NormOperands input_norm_, query_norm_, key_norm_;
+  PositionOperands positions_;
 };
 
 Size count_attribute(const Node& node, const char* name) {

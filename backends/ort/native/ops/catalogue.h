@@ -17,9 +17,10 @@ constexpr int kMaxForms = 16;
 
 struct Signature {
   const char* name;
-  // A letter an input: f float, h float16, w weight. By token: x float activations, i int32 and
-  // l int64 indices, m attention's mask. A capital is optional, and * is any number of inputs of
-  // any types, with any number of outputs. A general op names them in its attribute `operands`.
+  // A letter an input: f float, h float16, n int64, w weight. By token: x float activations, i
+  // int32 and l int64 indices, m attention's mask. A capital is optional, and * is any number of
+  // inputs of any types, with any number of outputs. A general op names them in its attribute
+  // `operands`.
   const char* inputs;
   Type output;
   MakeOp* make;
@@ -61,6 +62,7 @@ constexpr Type type_of(char letter) {
     case 'i':
       return Type::kInt32;
     case 'l':
+    case 'n':
       return Type::kInt64;
     case 'w':
       return Type::kUint8;
