@@ -3,6 +3,7 @@
     python -m models.benchmark.encoders --prepare         # export, quantize and compile, once
     python -m models.benchmark.encoders                   # every model, at 16, 128 and 512 tokens
     python -m models.benchmark.encoders modernbert --tokens 4096 --memory 8192
+    python -m models.benchmark.encoders --padding
 
 The weights are seeded random numbers, so this says nothing of accuracy.
 """
@@ -12,8 +13,10 @@ import functools
 import gc
 import multiprocessing
 import tempfile
+import timeit
 from concurrent.futures import ProcessPoolExecutor
 from pathlib import Path
+from typing import Any
 
 import numpy as np
 import onnxruntime
@@ -21,12 +24,13 @@ import psutil
 
 import goboc
 from models.benchmark.measurements import lead, say
-from models.cache import build_once
+from models.cache import build_once, cache_folder
 from models.examples import Feeds
-from models.families import FAMILIES, family_path
+from models.families import FAMILIES, build, export, family_path
 from models.peers import peer_label, quantize_int8
 
 TITLES = {"modernbert": "ModernBERT-base", "nomic-bert": "nomic-bert", "gemma3": "EmbeddingGemma"}
+_IDS = 30_000  # Every vocabulary has as many.
 _FUSED_OPSET = 23  # Which has Attention, RotaryEmbedding and RMSNormalization.
 
 
@@ -38,8 +42,8 @@ def peers(name: str) -> list[Path]:
 
 def _quantized(source: Path) -> Path:
     # The quantizer would take ONNX's Attention for the runtime's, and write an invalid model.
-    build = functools.partial(quantize_int8, source, op_types=["MatMul", "Gather"])
-    return build_once(source.with_name(f"{peer_label('int8')}.onnx"), build)
+    write = functools.partial(quantize_int8, source, op_types=["MatMul", "Gather"])
+    return build_once(source.with_name(f"{peer_label('int8')}.onnx"), write)
 
 
 def _plain(name: str) -> Path:
@@ -54,7 +58,7 @@ def compiled(name: str, folder: Path) -> Path:
 
 
 def one_text(tokens: int) -> Feeds:
-    ids = np.random.default_rng(tokens).integers(3, 30_000, (1, tokens))
+    ids = np.random.default_rng(tokens).integers(3, _IDS, (1, tokens))
     return {"input_ids": ids, "attention_mask": np.ones_like(ids)}
 
 
@@ -65,9 +69,7 @@ def added_bytes(model: Path, tokens: int, threads: int) -> int:
 
 
 def _added_bytes(model: Path, tokens: int, threads: int) -> int:
-    options = onnxruntime.SessionOptions()
-    options.intra_op_num_threads = threads
-    session, feeds = goboc.session(model, options), one_text(tokens)
+    session, feeds = _session(model, threads), one_text(tokens)
     gc.collect()
     before = psutil.Process().memory_info().rss
     outputs = session.run(None, feeds)  # The runtime and the kernel keep all that a run takes.
@@ -88,6 +90,39 @@ def _time(name: str, model: Path, given: argparse.Namespace) -> None:
         print(f"| {TITLES.get(name, name)} | {timing.input} | {times} | {ratio:.2f}x |", flush=True)
 
 
+def _time_padding(folder: Path, given: argparse.Namespace) -> None:
+    """One batch, padded on either side, through four causal layers of Qwen3-Embedding's size."""
+
+    def write(target: Path) -> None:
+        model = build("qwen3", "published", num_hidden_layers=4, vocab_size=_IDS)
+        export(model, target, "torchscript")
+
+    source = build_once(cache_folder() / "families" / "qwen3-four-layers" / "model.onnx", write)
+    last = {"pooling": "last", "outputs": ["sentence_embedding"]}
+    forms: dict[str, dict[str, Any]] = {"last token": last, "every position": {}}
+    for label, options in forms.items():
+        if not (model := folder / f"qwen3 {label}.gobo.onnx").exists():
+            goboc.compile(source, model, preset="paper", check=False, **options)
+    if given.prepare:
+        return
+    ids = one_text(8 * 64)["input_ids"].reshape(8, 64)
+    mask = (np.arange(64) < np.arange(8, 65, 8)[:, None]).astype(np.int64)
+    right = {"input_ids": ids, "attention_mask": mask}
+    sides = right, {name: np.ascontiguousarray(x[:, ::-1]) for name, x in right.items()}
+    for label in forms:
+        session = _session(folder / f"qwen3 {label}.gobo.onnx", given.threads)
+        runs = [functools.partial(session.run, None, feeds) for feeds in sides]
+        rounds = np.array([[timeit.timeit(run, number=1) for run in runs] for _ in range(12)])[1:]
+        ratio = np.median(rounds[:, 1] / rounds[:, 0])
+        print(f"Qwen3, {label}: left padding takes {ratio:.2f} of right padding's time.")
+
+
+def _session(model: Path, threads: int) -> onnxruntime.InferenceSession:
+    options = onnxruntime.SessionOptions()
+    options.intra_op_num_threads = threads
+    return goboc.session(model, options)
+
+
 def main() -> None:
     parser = argparse.ArgumentParser(
         prog="python -m models.benchmark.encoders",
@@ -98,6 +133,7 @@ def main() -> None:
     add("names", nargs="*", metavar="NAME", help=f"of {', '.join(FAMILIES)}")
     add("--tokens", type=int, nargs="*", default=[16, 128, 512], help="the lengths to time")
     add("--memory", type=int, nargs="+", default=[], help="the lengths to measure memory at")
+    add("--padding", action="store_true", help="instead, time left against right padding")
     add("--threads", type=int, default=2, help="of each timed session (%(default)s)")
     add("--seconds", type=float, default=2.0, help="for each form at each length (%(default)s)")
     add("--folder", type=Path, help="keeps the compiled models, and uses those that it has")
@@ -105,11 +141,13 @@ def main() -> None:
     given = parser.parse_args()
     if unknown := [name for name in given.names if name not in FAMILIES]:
         parser.error(f"there is no family {unknown[0]!r}; choose from {', '.join(FAMILIES)}")
-    if given.tokens and not given.prepare:
+    if given.tokens and not (given.prepare or given.padding):
         print("| Model | Tokens | goboc, ms | int8, ms | int8 at opset 23, ms | Lead |")
         print("| --- | ---: | ---: | ---: | ---: | ---: |")
     with tempfile.TemporaryDirectory(prefix="goboc-benchmark-") as scratch:
         (folder := given.folder or Path(scratch)).mkdir(parents=True, exist_ok=True)
+        if given.padding:
+            return _time_padding(folder, given)
         for name in given.names or TITLES:
             say(f"{name}: exporting, quantizing and compiling")
             model = compiled(name, folder)

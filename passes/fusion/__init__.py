@@ -13,6 +13,7 @@ from goboc.passes.fusion.fuse_dense import (
 from goboc.passes.fusion.fuse_encoder import FuseEncoderPass
 from goboc.passes.fusion.simplify import (
     FoldVectorsPass,
+    ReadSizesBeforeLayerPass,
     ReadSizesFromInputsPass,
     ShareWorkPass,
     ShortenSizesPass,
@@ -35,9 +36,10 @@ def fuse(model: ir.Model) -> None:
     ir.passes.Sequential(
         FuseAttentionPass(),
         FuseFeedForwardPass(),
+        # For the attention that is left, since a size of its Q or K was read.
+        ReadSizesBeforeLayerPass(),
         # Only now: a size that layers shared would tie them together, and none would fuse.
         ShareWorkPass(),
-        # T5's position bias read its size from K, and can now have it from elsewhere.
         FuseAttentionPass(),
         ShortenSizesPass(),
         ReadSizesFromInputsPass(),

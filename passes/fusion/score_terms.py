@@ -100,8 +100,8 @@ class Terms:
             if (plane := banded.plane) is None:
                 raise UnknownError
             keys = {scores.sizes["T"], *(facts.shape(banded.source)[-1:] if banded.source else ())}
-            require(plane.axes == (-2, -1) and plane.lengths[1] in keys)
-            require(plane.lengths[0] == scores.sizes["S"] == scores.sizes["T"])
+            require(plane.axes == (-2, -1) and keys.issuperset(plane.lengths))
+            require(scores.sizes["S"] == scores.sizes["T"])
             within, window = banded.windowed()
             _require_fit(facts, within, shape, scores)
             windowed = within, window

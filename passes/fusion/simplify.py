@@ -8,7 +8,7 @@ import onnx_ir as ir
 from goboc.core import ops
 from goboc.core.builder import Builder, replace_value
 from goboc.passes.constants import Constant, trace_constant
-from goboc.passes.fusion.patterns import cut, made_by, scaled
+from goboc.passes.fusion.patterns import GOBO_MATMUL, cut, follows, made_by, scaled
 from goboc.passes.fusion.rewrite import RewritePass, is_attention, replace_with_op
 from goboc.passes.symbolic.facts import (
     Facts,
@@ -23,6 +23,7 @@ from goboc.passes.symbolic.shape_rules import SHAPE_RULES
 
 # Dropout may be random. The ops of other domains are left as they are.
 _PURE = {name for name in SHAPE_RULES if "." not in name} - {"Dropout"}
+_NEAR_LAYER = 16  # The most nodes from a linear layer to a head that is ready.
 
 
 class SkipIdentitiesPass(RewritePass):
@@ -157,6 +158,31 @@ class ShortenSizesPass(RewritePass):
         require(len(gather.outputs[0].uses()) == 1 and not old.is_graph_output())
         new = build.op("Gather", shape, build.constant(index.reshape(1).astype(np.int64)))
         old.replace_all_uses_with(new)
+
+
+class ReadSizesBeforeLayerPass(RewritePass):
+    """Shape(y)  →  sizes from Shape(x), where y is a linear layer of x, moved about
+
+    A mask or a rotary table that takes its length from Q or K would keep those from fusing.
+    """
+
+    anchors = ("Shape",)
+    trusting = False
+
+    def call(self, model: ir.Model) -> ir.passes.PassResult:
+        if not any(kind(node) == "Softmax" for node in model.graph):
+            return ir.passes.PassResult(model, modified=False)
+        return super().call(model)
+
+    def rewrite(self, node: ir.Node, facts: Facts, build: Builder) -> None:
+        (old,), layers = node.outputs, follows(operand(node, 0), [GOBO_MATMUL], _NEAR_LAYER)
+        require(layers and not old.is_graph_output())
+        x, sizes = operand(layers[0], 0), facts.dims(old)
+        fixed = [size for size in sizes if isinstance(size, int)]
+        known = [*facts.shape(x), *fixed]
+        require(sizes and all(size in known for size in sizes))
+        both = build.op("Concat", build.op("Shape", x), fixed, axis=0)
+        old.replace_all_uses_with(build.op("Gather", both, [known.index(size) for size in sizes]))
 
 
 class ReadSizesFromInputsPass(RewritePass):

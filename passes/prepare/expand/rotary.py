@@ -23,8 +23,9 @@ def runtime_rotary(build: Builder, node: ir.Node) -> Sequence[ir.Value | None] |
     """A single position is that of the first token."""
     x, positions, *tables = (required_input(node, at) for at in range(4))
     rank, known = _rank(x), trace_constant(positions)
+    is_packed = node.attributes.get_int("is_packed_batching", 0)
     position_rank = len(known.shape) if known else rank_of(positions)
-    if rank is None or position_rank is None or node.attributes.get_int("is_packed_batching", 0):
+    if rank is None or position_rank is None or is_packed:
         return None
     if position_rank < 2:
         places = build.op("Add", build.arange(build.dimension(x, rank - 2)), positions)
