@@ -147,7 +147,8 @@ def main() -> None:
     with tempfile.TemporaryDirectory(prefix="goboc-benchmark-") as scratch:
         (folder := given.folder or Path(scratch)).mkdir(parents=True, exist_ok=True)
         if given.padding:
-            return _time_padding(folder, given)
+            _time_padding(folder, given)
+            return
         for name in given.names or TITLES:
             say(f"{name}: exporting, quantizing and compiling")
             model = compiled(name, folder)

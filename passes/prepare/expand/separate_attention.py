@@ -3,13 +3,14 @@
 A node with a cache stays as it is: it would not fuse, and the runtime's kernel for it is faster.
 """
 
+import itertools
 import math
 from collections.abc import Sequence
 
 import numpy as np
 import onnx_ir as ir
 
-from goboc.core.builder import END, Builder
+from goboc.core.builder import END, Builder, Operand
 from goboc.core.graphs import is_used, optional_input, rank_of, required_input
 from goboc.passes.prepare.expand.attention import DEFAULT_FILTER, visible_keys
 from goboc.passes.prepare.expand.layers import float_type
@@ -22,7 +23,8 @@ def onnx_attention(build: Builder, node: ir.Node) -> Sequence[ir.Value | None] |
     attributes, mask = node.attributes, optional_input(node, 3)
     query, key, value = (required_input(node, at) for at in range(3))
     dtype = float_type(query, key, value)
-    if dtype is None or _has_more(node, 4) or attributes.get_float("softcap", 0.0):
+    softcap = attributes.get_float("softcap", 0.0)
+    if dtype is None or _has_more(node, 4) or softcap:
         return None
     counts = [attributes.get_int(f"{role}_num_heads", 0) for role in ("q", "kv")]
     is_flat = (rank_of(query) or 4 - all(counts)) == 3
@@ -98,8 +100,8 @@ def _is_flat(x: ir.Value) -> bool:
 def _biased(build: Builder, parts: list[ir.Value], bias: ir.Value) -> list[ir.Value]:
     """Q and K are as wide as each other."""
     width = build.op("Slice", build.op("Shape", parts[0]), [2], [3])
-    edges = [width, build.op("Mul", width, [2])]
-    bounds = zip([[0], *edges], [*edges, [END]], strict=True)
+    edges: list[Operand] = [[0], width, build.op("Mul", width, [2]), [END]]
+    bounds = itertools.pairwise(edges)
     return [
         build.op("Add", x, build.op("Slice", bias, *each))
         for x, each in zip(parts, bounds, strict=True)
