@@ -17,6 +17,8 @@ NODE_TESTS := $(addprefix tests/backends/ort/test_,matmul.py gather.py fused.py 
 PACKAGED := $(shell find goboc passes backends -name '*.py' -o -name '*.toml' -o -name '*.html')
 DIST := build/dist/.built
 OLDEST := .venv-oldest
+RECIPES := .venv-recipes
+RECIPE_PACKAGES := 'sentence-transformers>=6' 'fastembed>=0.10' 'chromadb>=1.5' 'langchain-core>=1'
 OPTIMUM := .venv-optimum
 OPTIMUM_PACKAGES := 'optimum-onnx[onnxruntime]==0.1.*' 'sentence-transformers==5.*' \
 	'transformers==4.57.*' 'huggingface_hub<1'
@@ -114,11 +116,17 @@ test-abi: $(ORT_HEADER) ## Check the kernel's C declarations against ONNX Runtim
 	$(CXX) -std=c++17 -fsyntax-only -Wno-ignored-attributes -I backends/ort/native \
 		-isystem $(ORT_INCLUDE) backends/ort/native/testing/check_ort_api.cpp
 
-test-recipes: $(DIST) $(ORT_HEADER) ## Test the wheel with sentence-transformers, Optimum and onnxruntime-web
-	$(call install_wheel,$(OPTIMUM),'$(TORCH)' playwright $(OPTIMUM_PACKAGES))
+# Optimum needs transformers 4. Its environment lies over the other, and so shares PyTorch.
+test-recipes: $(DIST) $(ORT_HEADER) ## Test the wheel with embedding libraries, Optimum and onnxruntime-web
+	$(call install_wheel,$(RECIPES),'$(TORCH)' playwright $(RECIPE_PACKAGES))
 	npm install --prefix build/web --ignore-scripts --no-audit --no-fund onnxruntime-web
-	$(OPTIMUM)/bin/pytest -o pythonpath= -m 'not heavy' tests/docs/test_runtimes.py \
-		tests/compiler/test_folders.py tests/reports/test_reports.py
+	$(RECIPES)/bin/pytest -o pythonpath= -m 'not heavy and not optimum' tests/docs/test_runtimes.py \
+		tests/tools/encoder/test_real_embedders.py tests/reports/test_reports.py
+	$(PYTHON) -m venv $(OPTIMUM)
+	echo $(abspath $(RECIPES))/lib/python*/site-packages \
+		> "$$(echo $(OPTIMUM)/lib/python*/site-packages)/recipes.pth"
+	$(OPTIMUM)/bin/python -m pip install --quiet --no-warn-conflicts $(OPTIMUM_PACKAGES)
+	$(OPTIMUM)/bin/python -P -m pytest -o pythonpath= -m optimum tests/docs/test_runtimes.py
 
 # AVX-VNNI is rarer than AVX-512 VNNI, which has the same instructions under another encoding, so a
 # CPU with that tests the path as well.
@@ -159,4 +167,4 @@ fuzz: $(INSTALLED) ## Fuzz each parser for FUZZ_SECONDS; the native ones under A
 		-max_total_time=$(FUZZ_SECONDS) -artifact_prefix=build/fuzz/corpus/program-
 
 clean: ## Remove the builds and environments
-	rm -rf build dist $(VENV) $(OLDEST) $(OPTIMUM)
+	rm -rf build dist $(VENV) $(OLDEST) $(RECIPES) $(OPTIMUM)

@@ -26,6 +26,8 @@ if TYPE_CHECKING:
     from goboc.tools.bench.measure import bench
     from goboc.tools.bench.result import BenchResult, Contender
     from goboc.tools.compare import Comparison, compare
+    from goboc.tools.encoder.embed import EmbedResult, embed
+    from goboc.tools.encoder.encoder import Encoder
     from goboc.tools.inspect import inspect
     from goboc.tools.lower import LowerResult, lower
     from goboc.tools.simulate import simulate
@@ -37,6 +39,8 @@ _LAZY_EXPORTS = {
     "Comparison": "goboc.tools.compare",
     "CompileResult": "goboc.compiler.result",
     "Contender": "goboc.tools.bench.result",
+    "EmbedResult": "goboc.tools.encoder.embed",
+    "Encoder": "goboc.tools.encoder.encoder",
     "LowerResult": "goboc.tools.lower",
     "ModelInfo": "goboc.compiler.contents",
     "Progress": "goboc.core.progress",
@@ -45,6 +49,7 @@ _LAZY_EXPORTS = {
     "bench": "goboc.tools.bench.measure",
     "compare": "goboc.tools.compare",
     "compile": "goboc.compiler.compile",
+    "embed": "goboc.tools.encoder.embed",
     "get_library_path": "goboc.backends.ort",
     "inspect": "goboc.tools.inspect",
     "lower": "goboc.tools.lower",
@@ -61,6 +66,8 @@ __all__ = [
     "CompileResult",
     "Contender",
     "DataError",
+    "EmbedResult",
+    "Encoder",
     "FormatError",
     "GobocError",
     "LowerResult",
@@ -74,6 +81,7 @@ __all__ = [
     "bench",
     "compare",
     "compile",
+    "embed",
     "get_library_path",
     "inspect",
     "lower",

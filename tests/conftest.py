@@ -15,6 +15,9 @@ from tests.checked_passes import checked
 
 MINILM = "Xenova/all-MiniLM-L6-v2"
 
+# The runtime and the hub's client read these when they are imported.
+os.environ["ORT_DISABLE_TELEMETRY"] = os.environ["HF_HUB_DISABLE_TELEMETRY"] = "1"
+
 settings.register_profile("seeded", derandomize=True, deadline=None, database=None)
 settings.load_profile("seeded")
 
@@ -23,6 +26,14 @@ settings.load_profile("seeded")
 def checked_passes():
     with pytest.MonkeyPatch.context() as patch:
         patch.setattr(ir.passes.PassBase, "__call__", checked(ir.passes.PassBase.__call__))
+        yield
+
+
+@pytest.fixture(scope="session", autouse=True)
+def own_cache(tmp_path_factory):
+    """What `Encoder` compiles stays out of the user's cache."""
+    with pytest.MonkeyPatch.context() as patch:
+        patch.setenv("GOBOC_CACHE", str(tmp_path_factory.mktemp("cache")))
         yield
 
 

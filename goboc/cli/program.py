@@ -32,7 +32,7 @@ OUT_OF_MEMORY = 7
 INTERRUPTED, BROKEN_PIPE, TERMINATED = 130, 141, 143
 
 # Help lists the commands in the order people meet them.
-_WORKFLOW = ("compile", "inspect", "compare", "bench", "lower", "simulate", "sweep")
+_WORKFLOW = ("compile", "embed", "inspect", "compare", "bench", "lower", "simulate", "sweep")
 
 
 def main(arguments: list[str] | None = None) -> None:

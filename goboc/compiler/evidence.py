@@ -27,7 +27,7 @@ from goboc.data.splitting import (
     split_stand_ins,
 )
 from goboc.data.token_ids import generated_tokens, takes_only_tokens, token_input
-from goboc.data.tokens import load_tokenizer
+from goboc.data.tokenizer import load_tokenizer
 from goboc.passes.weights.weight import Weight
 
 # Calibration's time grows with tokens times weights, so larger models get fewer stand-ins.

@@ -7,9 +7,10 @@ import onnx_ir as ir
 from goboc.compiler.options import CompileOptions
 from goboc.core.errors import OptionError, option
 from goboc.core.io.models import ModelSource, load_model
+from goboc.core.pooling import NORMALIZE_KEY, OUTPUT, POOLING_KEY
 from goboc.passes.cleanup import NormalizeGraphPass, remove_unused
 from goboc.passes.prepare import pool_tokens
-from goboc.passes.prepare.pool_tokens import NORMALIZE_KEY, POOLING_KEY, PoolTokensPass
+from goboc.passes.prepare.pool_tokens import PoolTokensPass
 from goboc.passes.prepare.upgrade_opset import UpgradeOpsetPass
 
 
@@ -34,7 +35,7 @@ def keep_outputs(model: ir.Model, names: Sequence[str]) -> None:
     outputs = {value.name: value for value in model.graph.outputs}
     for name in names:
         if name not in outputs:
-            way = f"add {option('pooling', 'mean')}" if name == pool_tokens.OUTPUT else "name those"
+            way = f"add {option('pooling', 'mean')}" if name == OUTPUT else "name those"
             raise OptionError(
                 f"{option('outputs')} names {name!r}, but the model's outputs are "
                 f"{', '.join(map(str, outputs))}; {way}"
@@ -43,7 +44,7 @@ def keep_outputs(model: ir.Model, names: Sequence[str]) -> None:
     model.graph.outputs.extend(outputs[name] for name in names)
     NormalizeGraphPass()(model)
     remove_unused(model)
-    if pool_tokens.OUTPUT not in names:
+    if OUTPUT not in names:
         for key in (POOLING_KEY, NORMALIZE_KEY):
             model.metadata_props.pop(key, None)
 

@@ -22,6 +22,7 @@ if TYPE_CHECKING:
 Provider = str | tuple[str, dict[str, Any]]
 
 CPU = "CPUExecutionProvider"
+MAX_THREADS = 1024
 # A run may take this many seconds for each `_TOKENS_PER_LIMIT` tokens, and for fewer.
 DEFAULT_TIME_LIMIT = 60.0
 TIME_LIMIT_VARIABLE = "GOBOC_TIME_LIMIT"
@@ -130,6 +131,13 @@ def time_limit(tokens: int, extra_seconds: float = 0.0) -> Iterator["RunOptions"
 def usable_cores() -> int:
     usable = len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count()
     return usable or 1
+
+
+def default_threads() -> int:
+    """One for each core. The runtime's own default ignores a container's quota."""
+    import loky
+
+    return min(psutil.cpu_count(logical=False) or MAX_THREADS, loky.cpu_count())
 
 
 def available_memory() -> int:

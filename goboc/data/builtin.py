@@ -18,6 +18,7 @@ import onnx_ir as ir
 from goboc.core.examples import Examples
 from goboc.data import tokens
 from goboc.data.texts import Text
+from goboc.data.tokenizer import TokenizerSource, find_tokenizer, load_tokenizer
 
 if TYPE_CHECKING:
     from tokenizers import Tokenizer
@@ -41,7 +42,7 @@ def takes_text(model: ir.Model) -> bool:
 
 
 def builtin_examples(
-    model: ir.Model, tokenizer: tokens.TokenizerSource | None = None, beside: Sequence[Path] = ()
+    model: ir.Model, tokenizer: TokenizerSource | None = None, beside: Sequence[Path] = ()
 ) -> Examples | None:
     """The built-in texts that the tokenizer covers, as the model's inputs.
 
@@ -50,9 +51,9 @@ def builtin_examples(
     """
     if not takes_text(model):
         return None
-    if tokenizer is None and not (tokens.find_tokenizer(beside) and find_spec("tokenizers")):
+    if tokenizer is None and not (find_tokenizer(beside) and find_spec("tokenizers")):
         return None
-    covered = covered_texts(tokens.load_tokenizer(tokenizer, beside))
+    covered = covered_texts(load_tokenizer(tokenizer, beside))
     if not covered:
         return None
     return replace(

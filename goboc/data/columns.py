@@ -5,6 +5,7 @@ import warnings
 from collections import Counter
 from collections.abc import Sequence
 from dataclasses import dataclass
+from itertools import islice
 from numbers import Integral
 
 from goboc.core.errors import DataError, OptionError, option
@@ -72,25 +73,54 @@ def parse_text_column(given: TextColumn | None) -> tuple[str, ...]:
 
 
 def split_header(rows: list[list[str]], wanted: Sequence[str] = ()) -> Table:
-    """A row that has the `wanted` names is the header, whatever else it looks like."""
+    """Without titles, totals, empty rows, and the header again where files were joined."""
+    rows = [row for row in rows if any(row)]
     if len(rows) > 2 and len(rows[-1]) > 1 and _key(rows[-1][0]) in _FOOTERS:
         rows = rows[:-1]
+    start, has_header = _find_start(rows, wanted)
+    if not has_header:
+        return Table([], rows[start:])
+    return Table(rows[start], [row for row in rows[start + 1 :] if row != rows[start]])
+
+
+def split_only_header(rows: list[list[str]], wanted: Sequence[str], source: object) -> Table:
+    """Every row below the header, or all rows if there is none."""
+    filled = list(islice((at for at, row in enumerate(rows) if any(row)), _SAMPLED_ROWS))
+    start, has_header = _find_start([rows[at] for at in filled], wanted)
+    if not has_header:
+        return Table([], rows)
+    names = rows[filled[start]]
+    if not any(_key(name) in {*_KNOWN_NAMES, *map(_key, wanted)} for name in names):
+        warnings.warn(
+            f"took row {filled[start] + 1} of {source} for its header; if it is data, put a header "
+            "above it that calls the column of text `text`",
+            stacklevel=2,
+        )
+    return Table(names, rows[filled[start] + 1 :])
+
+
+def _find_start(rows: list[list[str]], wanted: Sequence[str]) -> tuple[int, bool]:
+    """The table's first row after any titles, and whether that is a header.
+
+    A row that has the `wanted` names is the header, whatever else it looks like.
+    """
     names = [name for name in wanted if not name.isdecimal()]
     for index, row in enumerate(rows[:_MAX_PREAMBLE] if names else ()):
         if all(_position(name, row) is not None for name in names):
-            return _headed(rows[index:])
+            return index, True
     for index, row in enumerate(rows[:_MAX_PREAMBLE]):
         known = any(_key(cell) in _KNOWN_NAMES for cell in row)
         above_are_titles = all(_is_note(above, rows) or _is_names(above) for above in rows[:index])
         if known and above_are_titles and _is_names(row) and not _is_labelled(row, rows):
-            return _headed(rows[index:])
+            return index, True
+    titles = 0
     while len(rows) > 2 and _is_note(rows[0], rows) and _usual_cells(rows) > 1:
-        rows = rows[1:]
+        rows, titles = rows[1:], titles + 1
     # A header may have a row of group names above it.
     for index in range(min(len(rows) - 1, 2) if rows and _is_names(rows[0]) else 0):
         if _is_header(rows[index], Table([], rows[index + 1 : _SAMPLED_ROWS])):
-            return _headed(rows[index:])
-    return Table([], rows)
+            return titles + index, True
+    return titles, False
 
 
 def choose_columns(table: Table, source: object, wanted: Sequence[str] = ()) -> list[int]:
@@ -132,11 +162,6 @@ def _position(name: str, names: list[str]) -> int | None:
         return names.index(name)
     keys = [_key(other) for other in names]
     return keys.index(_key(name)) if _key(name) and _key(name) in keys else None
-
-
-def _headed(rows: list[list[str]]) -> Table:
-    """Files that were joined repeat the header."""
-    return Table(rows[0], [row for row in rows[1:] if row != rows[0]])
 
 
 def _named_columns(names: list[str]) -> list[int]:

@@ -14,7 +14,8 @@ from goboc.core.io.configs import find_file, folders_of, read_config
 from goboc.core.io.models import load_model
 from goboc.data.arrays import from_arrays
 from goboc.data.builtin import builtin_examples
-from goboc.data.tokens import TokenizerSource, text_inputs
+from goboc.data.tokenizer import TokenizerSource
+from goboc.data.tokens import text_inputs
 
 ENCODER_FILE = "encoder_model.onnx"  # As Optimum and Transformers.js name it.
 _IDS, _STATES, _MASK = "input_ids", "encoder_hidden_states", "encoder_attention_mask"

@@ -2,15 +2,22 @@
 
 from collections.abc import Sequence
 from pathlib import Path
-from typing import Any
-
-import onnx_ir as ir
+from typing import TYPE_CHECKING, Any
 
 from goboc.core.io.configs import read_config
 
+if TYPE_CHECKING:
+    import onnx_ir as ir
+
 # Time and memory grow with the square of the length.
 MAX_TOKENS_PER_TEXT = 512
-_MIN_TOKENS = 8
+MIN_TOKENS = 8  # Room for a pair's special tokens, and some text.
+# The files that a limit may come from.
+CONFIGS = _SENTENCES, _TOKENIZER, _MODEL = (
+    "sentence_bert_config.json",
+    "tokenizer_config.json",
+    "config.json",
+)
 _POSITION_KEYS = ("max_position_embeddings", "n_positions", "max_seq_len")
 # These number their positions from one past the padding token's id, as fairseq did.
 _OFFSET_FAMILIES = (
@@ -20,21 +27,30 @@ _OFFSET_FAMILIES = (
 _USUAL_PADDING_ID = 1
 
 
-def max_length(graph: ir.Graph, folders: Sequence[Path], stored: object) -> int:
-    """The limit that sentence-transformers or transformers would apply, within the model's table.
+def max_length(graph: "ir.Graph", folders: Sequence[Path], stored: object) -> int:
+    """For examples: the `configured_length`, within the model's table and `MAX_TOKENS_PER_TEXT`."""
+    caps = configured_length(folders, stored), positions(folders) or _table_positions(graph)
+    return max(min([MAX_TOKENS_PER_TEXT, *filter(None, caps)]), MIN_TOKENS)
+
+
+def configured_length(folders: Sequence[Path], stored: object) -> int | None:
+    """The limit that sentence-transformers or transformers would apply.
 
     `stored` is the tokenizer's own truncation. It comes last, since it is only what was in use
     when the file was saved.
     """
-    positions = _configured_positions(read_config(folders, "config.json"))
     limits = (
-        read_config(folders, "sentence_bert_config.json").get("max_seq_length"),
-        read_config(folders, "tokenizer_config.json").get("model_max_length"),
-        positions,
+        read_config(folders, _SENTENCES).get("max_seq_length"),
+        read_config(folders, _TOKENIZER).get("model_max_length"),
+        positions(folders),
         stored,
     )
-    caps = next(filter(None, map(_count, limits)), None), positions or _table_positions(graph)
-    return max(min([MAX_TOKENS_PER_TEXT, *filter(None, caps)]), _MIN_TOKENS)
+    return next(filter(None, map(_count, limits)), None)
+
+
+def positions(folders: Sequence[Path]) -> int | None:
+    """The most tokens that the model can take, by its configuration."""
+    return _configured_positions(read_config(folders, _MODEL))
 
 
 def _configured_positions(config: dict[str, Any]) -> int | None:
@@ -47,7 +63,7 @@ def _configured_positions(config: dict[str, Any]) -> int | None:
     return rows - 1 - (padding if isinstance(padding, int) else _USUAL_PADDING_ID)
 
 
-def _table_positions(graph: ir.Graph) -> int | None:
+def _table_positions(graph: "ir.Graph") -> int | None:
     """For a model without a configuration. RoBERTa's kind counts its positions with a CumSum."""
     for name, table in graph.initializers.items():
         if "position_embedding" in name and table.const_value and len(table.const_value.shape) == 2:

@@ -16,7 +16,8 @@ from goboc.core.io.npz import is_npz, read_npz
 from goboc.data.arrays import from_arrays
 from goboc.data.columns import TextColumn, parse_text_column
 from goboc.data.texts import Found, Text, from_records, read_texts
-from goboc.data.tokens import TokenizerSource, encode, tokenize
+from goboc.data.tokenizer import TokenizerSource
+from goboc.data.tokens import encode, tokenize
 
 Arrays = Mapping[str, np.ndarray]
 # A file; arrays by input name, or several batches of them; texts, or pairs of texts.

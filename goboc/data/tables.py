@@ -79,7 +79,10 @@ def read_parquet(path: Path, most: int) -> tuple[list[str], Rows, int]:
 
 
 def read_workbook(path: Path) -> tuple[str, Rows]:
-    """The name and the rows of the first visible sheet that has any. Formulas give their values."""
+    """The name and the rows of the first visible sheet that has any. Formulas give their values.
+
+    Empty rows after the last full one are left out: they only hold formatting.
+    """
     with _reported(path, "workbook", "openpyxl"), path.open("rb") as file:
         import openpyxl
         from openpyxl.utils.escape import unescape
@@ -93,7 +96,9 @@ def read_workbook(path: Path) -> tuple[str, Rows]:
                         [unescape(_cell(value)) for value in row[:_MAX_SHEET_COLUMNS]]
                         for row in islice(sheet.values, _MAX_SHEET_ROWS)
                     ]
-                    if rows := [row for row in rows if any(map(str.strip, row))]:
+                    while rows and not any(map(str.strip, rows[-1])):
+                        rows.pop()
+                    if rows:
                         return sheet.title, rows
     return "", []
 

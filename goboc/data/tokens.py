@@ -4,40 +4,32 @@ import os
 from collections.abc import Sequence
 from dataclasses import replace
 from pathlib import Path
-from typing import TYPE_CHECKING, Any, TypeAlias, Union
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 import onnx_ir as ir
 
-from goboc.core.errors import DataError, option
+from goboc.core.errors import DataError
 from goboc.core.examples import Examples, Feeds, count_positions
 from goboc.core.generated_inputs import generate_inputs, required_inputs
-from goboc.core.io.configs import find_file, folders_of
-from goboc.core.io.text_files import read_text
+from goboc.core.io.configs import folders_of
 from goboc.data.arrays import from_arrays
 from goboc.data.lengths import max_length
 from goboc.data.texts import MAX_TEXTS, Text
+from goboc.data.tokenizer import (
+    TokenizerSource,
+    field_for,
+    is_cache,
+    load_tokenizer,
+    padding_id,
+    valid_text,
+)
 
 if TYPE_CHECKING:
     from tokenizers import Encoding, Tokenizer
 
-# A tokenizer.json, its folder, or a loaded tokenizer.
-TokenizerSource: TypeAlias = Union[str, os.PathLike[str], "Tokenizer"]
-
 # No tokenizer packs more characters than this into a token, on average; the rest is never used.
 _CHARACTERS_PER_TOKEN = 32
-_PAD_TOKENS = ("[PAD]", "<pad>", "<|endoftext|>")
-# The field of a `tokenizers.Encoding` that feeds each input.
-_FIELDS = {
-    "input_ids": "ids",
-    "input_word_ids": "ids",
-    "attention_mask": "attention_mask",
-    "input_mask": "attention_mask",
-    "token_type_ids": "type_ids",
-    "input_type_ids": "type_ids",
-    "segment_ids": "type_ids",
-    "position_ids": "positions",
-}
 
 
 def tokenize(
@@ -86,19 +78,18 @@ def encode(
 
 def text_inputs(model: ir.Model) -> list[ir.Value]:
     """The required inputs, without those of a decoder's cache."""
-    return [v for v in required_inputs(model) if not str(v.name).startswith(("past", "use_cache"))]
+    return [v for v in required_inputs(model) if not is_cache(v.name)]
 
 
 def takes_text(inputs: list[ir.Value]) -> bool:
     """Whether a tokenizer gives all that these inputs need."""
-    fields = [_FIELDS.get(str(value.name).partition(":")[0]) for value in inputs]
+    fields = [field_for(value.name) for value in inputs]
     return "ids" in fields and None not in fields
 
 
 def _parts(text: Text, length: int) -> list[Any]:
     parts = [text] if isinstance(text, str) else text
-    # JSON can spell half a surrogate pair, which the tokenizer refuses.
-    return [p[: length * _CHARACTERS_PER_TOKEN].encode(errors="replace").decode() for p in parts]
+    return [valid_text(p[: length * _CHARACTERS_PER_TOKEN]) for p in parts]
 
 
 def _values(encoding: "Encoding", field: str) -> list[int]:
@@ -106,50 +97,12 @@ def _values(encoding: "Encoding", field: str) -> list[int]:
 
 
 def _field(value: ir.Value) -> str:
-    name = str(value.name).partition(":")[0]
-    if name not in _FIELDS:
+    if (field := field_for(value.name)) is None:
         raise DataError(
             f"text cannot feed the model's input {value.name!r}; "
             "give the examples as an .npz file with an array for each input"
         )
-    return _FIELDS[name]
-
-
-def find_tokenizer(beside: Sequence[Path]) -> Path | None:
-    """The tokenizer.json that travels with one of these models' files."""
-    return find_file(folders_of(beside), "tokenizer.json")
-
-
-def load_tokenizer(source: TokenizerSource | None, beside: Sequence[Path]) -> "Tokenizer":
-    try:
-        from tokenizers import Tokenizer
-    except ImportError as error:
-        raise DataError(
-            "reading text needs the tokenizers package; install goboc's extra `text`"
-        ) from error
-    if source is not None and not isinstance(source, str | os.PathLike):
-        # A copy, since its padding is about to change. `transformers` wraps one of these.
-        loaded = getattr(source, "backend_tokenizer", source)
-        if not hasattr(loaded, "to_str"):
-            raise DataError(
-                f"cannot tokenize with a {type(source).__name__}; give a tokenizer.json, or a "
-                "fast tokenizer"
-            )
-        return Tokenizer.from_str(loaded.to_str())
-    path = Path(source) if source is not None else find_tokenizer(beside)
-    if path is None:
-        raise DataError(
-            "text needs a tokenizer, and there is no tokenizer.json beside the model; "
-            f"name one with {option('tokenizer')}"
-        )
-    path = path / "tokenizer.json" if path.is_dir() else path
-    text = read_text(path)
-    try:
-        return Tokenizer.from_str(text)
-    except Exception as error:  # The library raises nothing narrower.
-        raise DataError(
-            f"{path} is not a tokenizer ({error}); name the model's tokenizer.json"
-        ) from error
+    return field
 
 
 def _set_length(tokenizer: "Tokenizer", model: ir.Model, folders: Sequence[Path]) -> int:
@@ -159,9 +112,8 @@ def _set_length(tokenizer: "Tokenizer", model: ir.Model, folders: Sequence[Path]
     stored = (tokenizer.truncation or {}).get("max_length")
     length = fixed or max_length(model.graph, folders, stored)
     tokenizer.enable_truncation(length)
-    pad_ids = [(tokenizer.padding or {}).get("pad_id"), *map(tokenizer.token_to_id, _PAD_TOKENS), 0]
     if fixed:
-        tokenizer.enable_padding(length=fixed, pad_id=next(i for i in pad_ids if i is not None))
+        tokenizer.enable_padding(length=fixed, pad_id=padding_id(tokenizer))
     else:
         tokenizer.no_padding()
     return length

@@ -4,7 +4,7 @@ import os
 import posixpath
 import re
 import warnings
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from contextlib import contextmanager, suppress
 from pathlib import Path, PurePosixPath
 
@@ -29,8 +29,15 @@ def is_folder_or_id(source: str | os.PathLike[str]) -> bool:
     return is_folder(source) or is_id(source)
 
 
-def download(source: str, progress: Progress) -> tuple[Path, exports.Contents]:
-    """The repository's folder in the Hugging Face cache, and what in it is to be compiled."""
+def download(
+    source: str,
+    progress: Progress,
+    narrow: Callable[[exports.Contents], exports.Contents] = lambda contents: contents,
+) -> tuple[Path, exports.Contents]:
+    """The repository's folder in the Hugging Face cache, and what in it is to be compiled.
+
+    `narrow` may leave some of that out, before it is downloaded.
+    """
     try:
         import huggingface_hub as hub
     except ImportError:
@@ -46,7 +53,7 @@ def download(source: str, progress: Progress) -> tuple[Path, exports.Contents]:
         listing = hub.HfApi().model_info(repository, revision=revision or None)
     except Exception as error:
         root = _cached_snapshot(repository, revision or "main", error)
-        return root, exports.sort_files(list_files(root), repository, root.joinpath)
+        return root, narrow(exports.sort_files(list_files(root), repository, root.joinpath))
 
     # Every file comes from the commit that was listed, though the branch may move meanwhile.
     def fetch(file: PurePosixPath, at: str | None = listing.sha or revision) -> Path:
@@ -57,7 +64,7 @@ def download(source: str, progress: Progress) -> tuple[Path, exports.Contents]:
             raise ModelError(f"cannot download {file} of {source}: {_cause(error)}") from error
 
     files = {PurePosixPath(entry.rfilename) for entry in listing.siblings or ()}
-    contents = exports.sort_files(files, repository, fetch)
+    contents = narrow(exports.sort_files(files, repository, fetch))
     wanted = [*contents.companions, *contents.models]
     for done, file in enumerate(wanted):  # Each model adds its external data to the list.
         progress(f"downloading {file}", done, len(wanted))
@@ -71,9 +78,7 @@ def download(source: str, progress: Progress) -> tuple[Path, exports.Contents]:
 
 
 def _external_data(model: PurePosixPath, path: Path) -> set[PurePosixPath]:
-    from goboc.core.io.models import external_locations  # Loads onnx, which `--help` must not.
-
-    locations = (location.replace("\\", "/") for location in external_locations(path))
+    locations = exports.data_locations(path)
     return {PurePosixPath(posixpath.normpath(model.parent / location)) for location in locations}
 
 

@@ -1,6 +1,6 @@
 """How many of each example's nearest neighbours stay the same with another form of an embedder."""
 
-from collections.abc import Callable, Sequence
+from collections.abc import Sequence
 from dataclasses import dataclass
 from pathlib import Path
 
@@ -8,31 +8,13 @@ import numpy as np
 
 from goboc.core.examples import Feeds, real_positions
 from goboc.core.io.configs import find_file, read_config, read_modules
-from goboc.passes.prepare.pool_tokens import OUTPUT, STATE_NAMES
+from goboc.core.pooling import MODES, STATE_NAMES, VECTOR_NAMES, configured_modes, pool
 
 MAX_NEIGHBOURS = 10
 # Where the neighbours are most of the examples, any vectors at all would keep them.
 _OTHERS_PER_NEIGHBOUR = 5
 _MAX_QUERIES = 2000
 _QUERIES_PER_STEP = 256
-_VECTOR_NAMES = (OUTPUT, "sentence_embeddings", "text_embeds", "image_embeds", "embeddings")
-
-# By sentence-transformers' names. Each takes the states of one text's real tokens, [tokens, width].
-_POOLINGS: dict[str, Callable[[np.ndarray], np.ndarray]] = {
-    "cls": lambda states: states[0],
-    "max": lambda states: states.max(axis=0),
-    "mean": lambda states: states.mean(axis=0),
-    "mean_sqrt_len_tokens": lambda states: states.sum(axis=0) / len(states) ** 0.5,
-    "weightedmean": lambda states: np.average(states, 0, np.arange(len(states)) + 1),
-    "lasttoken": lambda states: states[-1],
-}
-# Its older configurations have a flag for each, `pooling_mode_` and one of these.
-_FLAGS = {
-    "cls": "cls_token",
-    "max": "max_tokens",
-    "mean": "mean_tokens",
-    "weightedmean": "weightedmean_tokens",
-}
 
 
 @dataclass(frozen=True)
@@ -65,7 +47,7 @@ class NeighbourMeter:
     def __init__(self, outputs: Sequence[str], folders: Sequence[Path]) -> None:
         self._outputs = outputs
         has_task = any("logits" in name.lower() for name in outputs)
-        usable = _VECTOR_NAMES if has_task else (*_VECTOR_NAMES, *STATE_NAMES)
+        usable = VECTOR_NAMES if has_task else (*VECTOR_NAMES, *STATE_NAMES)
         self._output = next((name for name in usable if name in outputs), None)
         self._poolings, self._skipped = _own_pooling(folders)
         self._vectors: dict[int, np.ndarray] = {}  # [2, width] for each distinct example.
@@ -83,7 +65,7 @@ class NeighbourMeter:
         for row in range(len(old)):
             sides = [old[row], new[row]]
             if old.ndim == 3:
-                sides = [self._pool(x if real is None else x[real[row]]) for x in sides]
+                sides = [pool(x if real is None else x[real[row]], self._poolings) for x in sides]
             example = b"".join(array[row].tobytes() for array in batched)
             self._vectors[hash(example)] = np.array(sides, np.float32)
 
@@ -113,27 +95,19 @@ class NeighbourMeter:
         is_text = any(x.dtype.kind in "iu" and x.shape == value.shape[:2] for x in feeds.values())
         return value.ndim == 3 and is_text and not any("coder" in name for name in feeds)
 
-    def _pool(self, states: np.ndarray) -> np.ndarray:
-        # A fixed batch may have rows that are all padding.
-        states = states.astype(np.float32) if len(states) else np.zeros((1, states.shape[1]))
-        return np.concatenate([_POOLINGS[name](states) for name in self._poolings])
-
 
 def _own_pooling(folders: Sequence[Path]) -> tuple[list[str], list[str]]:
     """The poolings whose vectors sentence-transformers joins, and the modules that then follow."""
     modules = read_modules(find_file(folders, "modules.json"))
     place = next((folder for kind, folder in modules if kind == "Pooling"), "1_Pooling")
     config = read_config(folders, f"{place}/config.json")
-    named = config.get("pooling_mode")
-    listed = map(str, named if isinstance(named, list) else [named])
-    modes = [mode for mode in listed if mode in _POOLINGS]
-    flagged = [mode for mode in _POOLINGS if config.get(f"pooling_mode_{_FLAGS.get(mode, mode)}")]
+    modes = [mode for mode in configured_modes(config) if mode in MODES]
     skipped = [
         f"the module {folder or kind}"
         for kind, folder in modules[1:]
         if kind not in ("Pooling", "Normalize")
     ]
-    return modes or flagged or ["mean"], skipped
+    return modes or ["mean"], skipped
 
 
 def _unit(vectors: np.ndarray) -> np.ndarray:

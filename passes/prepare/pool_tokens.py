@@ -9,14 +9,9 @@ from goboc.core.errors import ModelError, option
 from goboc.core.examples import is_mask_name
 from goboc.core.generated_inputs import required_inputs
 from goboc.core.graphs import UniqueNamesPass, rank_of
+from goboc.core.pooling import NORMALIZE_KEY, OUTPUT, POOLING_KEY, SHORTEST_NORM, STATE_NAMES
 
-OUTPUT = "sentence_embedding"
 POOLINGS = ("mean", "cls", "last")
-# In the model's metadata, so that its float original can be pooled in the same way.
-POOLING_KEY, NORMALIZE_KEY = "goboc.pooling", "goboc.normalize"
-
-STATE_NAMES = ("last_hidden_state", "token_embeddings", "sequence_output")
-_SHORTEST_NORM = 1e-12  # As in PyTorch's `normalize`, so that zeros stay zeros.
 _FLOAT = ir.DataType.FLOAT
 
 
@@ -59,7 +54,7 @@ class PoolTokensPass(ir.passes.InPlacePass):
             model.metadata_props[POOLING_KEY] = self._pooling
         if self._normalize:
             norm = build.op("Sqrt", build.with_axes("ReduceSum", build.op("Mul", y, y), [-1]))
-            y = build.op("Div", y, build.op("Max", norm, build.scalar(_SHORTEST_NORM, wide)))
+            y = build.op("Div", y, build.op("Max", norm, build.scalar(SHORTEST_NORM, wide)))
             model.metadata_props[NORMALIZE_KEY] = "true"
         y = build.cast(y, wide, dtype)
         y.name, y.dtype = OUTPUT, dtype

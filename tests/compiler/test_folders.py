@@ -10,6 +10,7 @@ import pytest
 
 import goboc
 from goboc.sources import exports, hub
+from goboc.sources.locating import locate
 from tests import calibration
 from tests.conftest import MINILM
 from tests.graphs import Graph, encoder, encoder_inputs, run_stock
@@ -272,6 +273,16 @@ def repository(tmp_path, monkeypatch):
 def test_a_repository_without_onnx_gets_the_export_command(run_goboc, repository):
     (repository.served / "onnx/a.onnx").unlink()
     assert "optimum-cli export onnx --model some/one" in run_goboc("compile", "some/one").error()
+    add(repository.served, {"modules.json": json.dumps([{"type": "Pooling"}])})
+    assert 'S("some/one", backend="onnx").save_pre' in run_goboc("compile", "some/one").error()
+
+
+def test_an_encoder_downloads_only_the_model_that_it_runs(repository):
+    for name in ("model.onnx", "onnx/model.onnx", "onnx/model_O3.onnx"):
+        onnx.save(linear("w"), repository.served / name)
+    path, root = locate("some/one", None, lambda *_: None)
+    assert files_in(root) == ["onnx/model.onnx", "tokenizer.json"]
+    assert path == root / "onnx/model.onnx"
 
 
 def test_the_data_that_a_model_names_is_fetched_from_the_commit_that_was_listed(repository):

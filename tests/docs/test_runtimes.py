@@ -1,17 +1,23 @@
 """The recipes of docs/runtimes.md, taken from the page and compared with Python's results."""
 
+import contextlib
 import os
+import socket
 import subprocess
 import threading
 from functools import partial
 from http.server import SimpleHTTPRequestHandler, ThreadingHTTPServer
 from pathlib import Path
+from types import SimpleNamespace
 
 import numpy as np
 import onnxruntime
 import pytest
+from tokenizers import Tokenizer
 
+import goboc
 from tests.docs.pages import ROOT, blocks
+from tests.embedders import assert_close, unit
 from tests.graphs import run_kernel, run_stock
 
 PAGE = ROOT / "docs/runtimes.md"
@@ -60,12 +66,98 @@ def test_a_browser_runs_the_file_with_no_library(readers_folder, browser):
     np.testing.assert_allclose(np.array(printed.split(","), float), expected[0, 0, :8], atol=1e-4)
 
 
+def python_under(heading):
+    """The Python blocks from a heading to the next one."""
+    lines = PAGE.read_text().splitlines()
+    start = lines.index(heading) + 1
+    end = next(at for at in range(start, len(lines)) if lines[at].startswith("##"))
+    return [b for b in blocks(PAGE) if b.language == "python" and start < b.line <= end]
+
+
+@pytest.fixture(scope="module")
+def prepared(tmp_path_factory):
+    """The folder and the names that every library's recipe starts from."""
+    names, folder = {"__name__": "__main__"}, tmp_path_factory.mktemp("libraries")
+    with contextlib.chdir(folder):
+        (block,) = python_under("## Embedding libraries")
+        block.execute(PAGE, names)
+    return folder, names
+
+
+@pytest.fixture
+def follow(prepared, monkeypatch):
+    """Run a library's recipe, in which no Python code may look up or call any host."""
+    folder, names = prepared
+    monkeypatch.chdir(folder)
+    attempts = []
+
+    def refuse(*arguments, **_):
+        attempts.append(arguments)
+        raise OSError("a recipe has no need of the network")
+
+    monkeypatch.setattr(socket, "getaddrinfo", refuse)
+    monkeypatch.setattr(socket.socket, "connect", refuse)
+
+    def run(library):
+        (block,) = python_under(f"### {library}")
+        block.execute(PAGE, own := dict(names))
+        return SimpleNamespace(**own)
+
+    yield run
+    assert not attempts
+
+
+def through_the_kernel(texts):
+    """Mean vectors of length 1. A stock runtime's are over ten times the tolerance away."""
+    tokenizer = Tokenizer.from_file("minilm/tokenizer.json")
+    tokenizer.no_padding()
+    session, vectors = goboc.session("minilm"), []
+    for text in texts:
+        ids = np.array([tokenizer.encode(text).ids])
+        feeds = {"input_ids": ids, "attention_mask": np.ones_like(ids), "token_type_ids": 0 * ids}
+        vectors.append(session.run(None, feeds)[0][0].mean(axis=0))
+    return unit(np.array(vectors))
+
+
 @pytest.mark.recipes
-def test_sentence_transformers_and_optimum_load_a_compiled_folder(readers_folder):
+def test_sentence_transformers(follow):
+    done = follow("sentence-transformers")
+    query, *documents = through_the_kernel(["a pet at play", *done.texts])
+    np.testing.assert_allclose(done.similarities[0], np.array(documents) @ query, atol=1e-5)
+    prompted = done.model.encode(["at play"], prompt="a pet ", normalize_embeddings=True)
+    assert_close(prompted[0], query)
+    assert done.model.get_embedding_dimension() == 384
+
+
+@pytest.mark.recipes
+def test_fastembed(follow):
+    done = follow("fastembed")
+    assert_close(np.array(done.vectors), through_the_kernel(done.texts))
+
+
+@pytest.mark.recipes
+def test_chroma(follow):
+    done = follow("Chroma")
+    assert done.found["documents"] == [done.texts[:1]]
+    reopened = done.client.get_collection("notes")
+    assert reopened.query(query_texts=["share prices"], n_results=1)["ids"] == [["3"]]
+    stored = reopened.get(include=["embeddings"])["embeddings"]
+    assert_close(stored.astype(np.float32), through_the_kernel(done.texts))
+
+
+@pytest.mark.recipes
+def test_langchain(follow):
+    done = follow("LangChain")
+    assert [document.page_content for document in done.found] == done.texts[:1]
+    stored = np.array([entry["vector"] for entry in done.store.store.values()], np.float32)
+    assert_close(unit(stored), through_the_kernel(done.texts))
+
+
+@pytest.mark.optimum
+def test_optimum_and_sentence_transformers_5_load_a_compiled_folder(readers_folder):
     names = {}
-    for block in blocks(PAGE):
-        if block.language == "python" and block.excuse:
-            block.execute(PAGE, names)
+    for block in python_under("## Optimum and sentence-transformers 5"):
+        block.execute(PAGE, names)
 
     floats = names["exported"].encode(["A dog is chasing a ball.", "The library opens at nine."])
     cosines = (floats * names["vectors"]).sum(axis=1)
@@ -77,3 +169,7 @@ def test_sentence_transformers_and_optimum_load_a_compiled_folder(readers_folder
     np.testing.assert_allclose(names["states"], states, atol=1e-5)
     mean = states[0].mean(axis=0)
     np.testing.assert_allclose(names["vectors"][0], mean / np.linalg.norm(mean), atol=1e-3)
+
+    encoder = goboc.Encoder("minilm")
+    assert encoder.max_length == names["exported"].max_seq_length == 256
+    assert_close(encoder.encode("A dog is chasing a ball."), names["vectors"][0])

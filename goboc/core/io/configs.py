@@ -5,7 +5,7 @@ from collections.abc import Sequence
 from pathlib import Path
 from typing import Any
 
-from goboc.core.errors import DataError
+from goboc.core.errors import DataError, ModelError
 from goboc.core.io.text_files import read_text, strict_json
 
 
@@ -23,6 +23,14 @@ def read_config(folders: Sequence[Path], name: str) -> dict[str, Any]:
     """The object in the first file of this name; empty if there is none that can be read."""
     config = _read_json(find_file(folders, name))
     return config if isinstance(config, dict) else {}
+
+
+def require_config(path: Path) -> dict[str, Any]:
+    """The object in a file that must not be passed over."""
+    if not isinstance(config := _read_json(path), dict):
+        problem = "holds no valid JSON object" if path.exists() else "is missing"
+        raise ModelError(f"{path} {problem}; restore it, or download the model again")
+    return config
 
 
 def read_modules(path: Path | None) -> list[tuple[str, str]]:

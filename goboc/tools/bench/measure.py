@@ -13,9 +13,7 @@ from numbers import Integral, Real
 from pathlib import Path
 from typing import get_args
 
-import loky
 import onnx_ir as ir
-import psutil
 
 from goboc.core import ops
 from goboc.core.errors import DataError, ModelError, OptionError, option
@@ -24,6 +22,7 @@ from goboc.core.io.folders import one_model
 from goboc.core.io.models import load_model, stored_bytes
 from goboc.core.io.text_files import check_encoding
 from goboc.core.progress import Progress, silent
+from goboc.core.sessions import MAX_THREADS, default_threads
 from goboc.data.reading import TextColumn, TextSource, TokenizerSource, read_text_rows
 from goboc.tools.bench.inputs import Workload, batched, feeds_for, generated, given
 from goboc.tools.bench.process import Worker, worker
@@ -31,7 +30,6 @@ from goboc.tools.bench.result import BenchResult, Contender, Measured, RunsOn, R
 from goboc.tools.ranges import expand_counts
 
 DEFAULT_LENGTHS = 8, 32, 128
-MAX_THREADS = 1024
 # A model's time on an input is cut into turns of this length, and at least this many.
 _TURN_SECONDS, _MIN_TURNS = 0.1, 3
 # Runs that outlast a turn get fewer turns: those that fit in this many times `seconds`.
@@ -84,8 +82,7 @@ def bench(
         seconds: about how long to run each model on each input.
         loads: how often to load each model.
     """
-    if threads is None:  # loky knows the affinity mask and a container's quota.
-        threads = min(psutil.cpu_count(logical=False) or MAX_THREADS, loky.cpu_count())
+    threads = default_threads() if threads is None else threads
     seq_lens = expand_counts(option("seq_len"), DEFAULT_LENGTHS if seq_len is None else seq_len)
     _check(batch, threads, seconds, loads)
     check_encoding(encoding)

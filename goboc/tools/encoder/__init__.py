@@ -1,0 +1,1 @@
+"""Text in, vectors out: `goboc.Encoder` and `goboc.embed`."""

@@ -1,0 +1,1 @@
+"""`goboc.Encoder` beside the libraries that people embed text with."""
