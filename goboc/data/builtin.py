@@ -56,9 +56,12 @@ def builtin_examples(
     covered = covered_texts(load_tokenizer(tokenizer, beside))
     if not covered:
         return None
-    return replace(
-        tokens.tokenize([text.example for text in covered], model, tokenizer, beside), note=""
-    )
+    texts = [text.example for text in covered]
+    if tokens.counts_separators(model):
+        singles = [text.text for text in covered if not text.pair]
+        pairs = zip(singles[::2], singles[1::2], strict=False)
+        texts = [*(text.example for text in covered if text.pair), *pairs]
+    return replace(tokens.tokenize(texts, model, tokenizer, beside), note="")
 
 
 def covered_texts(tokenizer: "Tokenizer") -> list[BuiltinText]:

@@ -8,6 +8,7 @@ import onnx_ir as ir
 from goboc.core.examples import Examples, Feeds
 from goboc.core.generated_inputs import generate_inputs, required_inputs, table_entries
 from goboc.data.arrays import from_arrays
+from goboc.data.tokens import counts_separators
 
 _TOKENS = 12_000
 _LENGTHS = (6, 8, 12, 12, 16, 16, 24, 24, 32, 48, 64, 128)
@@ -66,6 +67,7 @@ def generated_tokens(model: ir.Model, ids: ir.Value, max_length: int) -> Example
     size, random = table_entries(ids) or 0, np.random.default_rng(0)
     vocabulary = _KNOWN.get(size, _Vocabulary())
     shares = np.cumsum(1 / (np.arange(size - vocabulary.first_word) + _COMMON_WORDS))
+    pair_share = 0 if counts_separators(model) else _PAIR_SHARE
     rows: list[Feeds] = []
     tokens = 0
     while tokens < _TOKENS or len(rows) < 2:
@@ -75,7 +77,7 @@ def generated_tokens(model: ir.Model, ids: ir.Value, max_length: int) -> Example
         words[...] = vocabulary.first_word + shares.searchsorted(
             random.random(words.shape) * shares[-1]
         )
-        second = _punctuate(words, vocabulary, random)
+        second = _punctuate(words, vocabulary, pair_share, random)
         for value in required_inputs(model):
             if "token_type" in str(value.name) and (table_entries(value) or 0) > 1:
                 feeds[str(value.name)][..., second:] = 1
@@ -84,7 +86,9 @@ def generated_tokens(model: ir.Model, ids: ir.Value, max_length: int) -> Example
     return from_arrays(rows, required_inputs(model))
 
 
-def _punctuate(words: np.ndarray, vocabulary: _Vocabulary, random: np.random.Generator) -> int:
+def _punctuate(
+    words: np.ndarray, vocabulary: _Vocabulary, pair_share: float, random: np.random.Generator
+) -> int:
     """In place. Returns where a pair's second text starts, or the length."""
     second = length = words.shape[1]
     if vocabulary.marks is None or length < 4:
@@ -96,7 +100,7 @@ def _punctuate(words: np.ndarray, vocabulary: _Vocabulary, random: np.random.Gen
         words[:, 0] = vocabulary.start
     if vocabulary.end is not None:
         words[:, -1] = vocabulary.end
-        if length > 20 and len(words) == 1 and random.random() < _PAIR_SHARE:
+        if length > 20 and len(words) == 1 and random.random() < pair_share:
             second = int(random.integers(8, 16))
             words[:, second - 1] = vocabulary.end
     return second

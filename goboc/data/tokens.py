@@ -81,6 +81,12 @@ def text_inputs(model: ir.Model) -> list[ir.Value]:
     return [v for v in required_inputs(model) if not is_cache(v.name)]
 
 
+def counts_separators(model: ir.Model) -> bool:
+    """Whether it may pick out the end tokens, as BART's classifier does, and so fail on a batch
+    that has both pairs and single texts."""
+    return any(node.op_type == "NonZero" for node in model.graph.all_nodes())
+
+
 def takes_text(inputs: list[ir.Value]) -> bool:
     """Whether a tokenizer gives all that these inputs need."""
     fields = [field_for(value.name) for value in inputs]

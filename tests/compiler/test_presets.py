@@ -177,6 +177,22 @@ def test_any_model_of_tokens_is_calibrated_and_no_larger(form):
     assert result.output_bytes <= goboc.compile(tiny(**form)).output_bytes
 
 
+@pytest.mark.parametrize("kind", ["built-in", "generated"])
+def test_a_classifier_that_needs_as_many_end_tokens_in_every_row(kind, minilm_tokenizer):
+    g = graphs.Graph()
+    ids = g.input("input_ids", np.array([[101, 102]]), ["batch", "tokens"])
+    g.input("attention_mask", np.ones((1, 2), np.int64), ["batch", "tokens"])
+    x = g.op("Gather", g.weight(30_522, 32, scale=1), ids)
+    x = g.op("MatMul", g.op("Add", x, g.with_axes("ReduceMean", x, [1])), g.weight(32, 128))
+    ends = g.op("Transpose", g.op("NonZero", g.op("Equal", ids, np.array(102))))
+    shape = g.op("Concat", g.op("Gather", g.op("Shape", ids), [0]), [-1, 128], axis=0)
+    last = g.op("Gather", g.op("Reshape", g.op("GatherND", x, ends), shape), np.array(-1), axis=1)
+    tokenizer = minilm_tokenizer if kind == "built-in" else None
+    result = goboc.compile(g.model({last: ["batch", 128]}), preset="small", tokenizer=tokenizer)
+    assert result.calibration.used
+    assert kind in result.check.inputs
+
+
 def test_the_uniform_widths_are_calibrated_where_they_just_fit():
     result = goboc.compile(tiny(tied=True), preset="small", skip_padding=False)
     assert ([tensor.bits for tensor in result.tensors], result.calibration.used) == ([4, 3], True)
