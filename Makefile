@@ -116,7 +116,8 @@ test-abi: $(ORT_HEADER) ## Check the kernel's C declarations against ONNX Runtim
 	$(CXX) -std=c++17 -fsyntax-only -Wno-ignored-attributes -I backends/ort/native \
 		-isystem $(ORT_INCLUDE) backends/ort/native/testing/check_ort_api.cpp
 
-# Optimum needs transformers 4. Its environment lies over the other, and so shares PyTorch.
+# Optimum needs transformers 4. Its environment lies over the other, and so shares PyTorch. The
+# other's pytest plugins would not load with its older packages.
 test-recipes: $(DIST) $(ORT_HEADER) ## Test the wheel with embedding libraries, Optimum and onnxruntime-web
 	$(call install_wheel,$(RECIPES),'$(TORCH)' playwright $(RECIPE_PACKAGES))
 	npm install --prefix build/web --ignore-scripts --no-audit --no-fund onnxruntime-web
@@ -126,7 +127,8 @@ test-recipes: $(DIST) $(ORT_HEADER) ## Test the wheel with embedding libraries, 
 	echo $(abspath $(RECIPES))/lib/python*/site-packages \
 		> "$$(echo $(OPTIMUM)/lib/python*/site-packages)/recipes.pth"
 	$(OPTIMUM)/bin/python -m pip install --quiet --no-warn-conflicts $(OPTIMUM_PACKAGES)
-	$(OPTIMUM)/bin/python -P -m pytest -o pythonpath= -m optimum tests/docs/test_runtimes.py
+	PYTEST_DISABLE_PLUGIN_AUTOLOAD=1 $(OPTIMUM)/bin/python -P -m pytest -o pythonpath= -m optimum \
+		tests/docs/test_runtimes.py
 
 # AVX-VNNI is rarer than AVX-512 VNNI, which has the same instructions under another encoding, so a
 # CPU with that tests the path as well.
