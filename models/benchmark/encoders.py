@@ -14,6 +14,7 @@ import gc
 import multiprocessing
 import tempfile
 import timeit
+from collections.abc import Callable, Sequence
 from concurrent.futures import ProcessPoolExecutor
 from pathlib import Path
 from typing import Any
@@ -30,6 +31,7 @@ from models.families import FAMILIES, build, export, family_path
 from models.peers import peer_label, quantize_int8
 
 TITLES = {"modernbert": "ModernBERT-base", "nomic-bert": "nomic-bert", "gemma3": "EmbeddingGemma"}
+_LONGEST_BENCHED = 1024  # Past it a run takes many seconds, and the better of two counts.
 _IDS = 30_000  # Every vocabulary has as many.
 _FUSED_OPSET = 23  # Which has Attention, RotaryEmbedding and RMSNormalization.
 
@@ -79,15 +81,27 @@ def _added_bytes(model: Path, tokens: int, threads: int) -> int:
 
 
 def _time(name: str, model: Path, given: argparse.Namespace) -> None:
-    inputs = {str(tokens): one_text(tokens) for tokens in given.tokens}
-    ours, *others = goboc.bench(
-        model, peers(name), inputs=inputs, threads=given.threads, seconds=given.seconds, loads=1
-    ).models
-    for at, timing in enumerate(ours.timings):
-        theirs = [other.timings[at] for other in others]
-        ratio = lead(timing.round_seconds, [each.round_seconds for each in theirs])
-        times = " | ".join(f"{each.seconds * 1e3:,.1f}" for each in (timing, *theirs))
-        print(f"| {TITLES.get(name, name)} | {timing.input} | {times} | {ratio:.2f}x |", flush=True)
+    def show(tokens: object, seconds: list[float], ratio: float) -> None:
+        times = " | ".join(f"{each * 1e3:,.1f}" for each in seconds)
+        print(f"| {TITLES.get(name, name)} | {tokens} | {times} | {ratio:.2f}x |", flush=True)
+
+    if inputs := {str(n): one_text(n) for n in given.tokens if n <= _LONGEST_BENCHED}:
+        measured = goboc.bench(
+            model, peers(name), inputs=inputs, threads=given.threads, seconds=given.seconds, loads=1
+        ).models
+        for ours, *theirs in zip(*(each.timings for each in measured), strict=True):
+            ratio = lead(ours.round_seconds, [each.round_seconds for each in theirs])
+            show(ours.input, [each.seconds for each in (ours, *theirs)], ratio)
+    for tokens in (n for n in given.tokens if n > _LONGEST_BENCHED):
+        sessions = [_session(path, given.threads) for path in (model, *peers(name))]
+        runs = [functools.partial(session.run, None, one_text(tokens)) for session in sessions]
+        best = _in_turns(runs, 2).min(axis=0).tolist()
+        show(tokens, best, min(best[1:]) / best[0])
+
+
+def _in_turns(runs: Sequence[Callable[[], object]], rounds: int) -> np.ndarray:
+    """Seconds, by round and run."""
+    return np.array([[timeit.timeit(run, number=1) for run in runs] for _ in range(rounds)])
 
 
 def _time_padding(folder: Path, given: argparse.Namespace) -> None:
@@ -112,7 +126,7 @@ def _time_padding(folder: Path, given: argparse.Namespace) -> None:
     for label in forms:
         session = _session(folder / f"qwen3 {label}.gobo.onnx", given.threads)
         runs = [functools.partial(session.run, None, feeds) for feeds in sides]
-        rounds = np.array([[timeit.timeit(run, number=1) for run in runs] for _ in range(12)])[1:]
+        rounds = _in_turns(runs, 10)[1:]
         ratio = np.median(rounds[:, 1] / rounds[:, 0])
         print(f"Qwen3, {label}: left padding takes {ratio:.2f} of right padding's time.")
 
