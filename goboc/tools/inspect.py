@@ -9,6 +9,7 @@ from goboc.core import ops
 from goboc.core.errors import ModelError
 from goboc.core.io.folders import find_models, is_folder
 from goboc.core.io.models import ModelSource, load_model, stored_bytes
+from goboc.core.ops.inlining import inline_encoder
 from goboc.passes.weights.find_weights import find_weights
 from goboc.passes.weights.plan_bits import kept_float
 
@@ -24,6 +25,6 @@ def inspect(model: ModelSource) -> ModelInfo:
     loaded = load_model(model)
     if not ops.is_compiled(loaded):
         raise ModelError("the model holds no GOBO weights; run `goboc compile` on it first")
-    survey = find_weights(loaded)
+    survey = find_weights(inline_encoder(loaded.clone()))  # Its steps read float tables too.
     info = describe(loaded, stored_bytes(loaded), [*kept_float(survey.weights), *survey.floats])
     return replace(info, path=path, _stored=model)

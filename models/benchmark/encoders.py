@@ -36,9 +36,11 @@ _IDS = 30_000  # Every vocabulary has as many.
 _FUSED_OPSET = 23  # Which has Attention, RotaryEmbedding and RMSNormalization.
 
 
-def peers(name: str) -> list[Path]:
+def peers(name: str, plain_only: bool) -> list[Path]:
     """`quantize_dynamic` of the leanest plain export, and of one with ONNX's fused ops."""
-    exports = [_plain(name), family_path(name, "published", "dynamo", "sdpa", _FUSED_OPSET)]
+    exports = [_plain(name)]
+    if not plain_only:
+        exports.append(family_path(name, "published", "dynamo", "sdpa", _FUSED_OPSET))
     return [_quantized(source) for source in exports]
 
 
@@ -82,18 +84,19 @@ def _added_bytes(model: Path, tokens: int, threads: int) -> int:
 
 def _time(name: str, model: Path, given: argparse.Namespace) -> None:
     def show(tokens: object, seconds: list[float], ratio: float) -> None:
-        times = " | ".join(f"{each * 1e3:,.1f}" for each in seconds)
+        times = " | ".join(f"{each * 1e3:,.1f}" for each in seconds) + " |" * given.plain_only
         print(f"| {TITLES.get(name, name)} | {tokens} | {times} | {ratio:.2f}x |", flush=True)
 
+    others = peers(name, given.plain_only)
     if inputs := {str(n): one_text(n) for n in given.tokens if n <= _LONGEST_BENCHED}:
         measured = goboc.bench(
-            model, peers(name), inputs=inputs, threads=given.threads, seconds=given.seconds, loads=1
+            model, others, inputs=inputs, threads=given.threads, seconds=given.seconds, loads=1
         ).models
         for ours, *theirs in zip(*(each.timings for each in measured), strict=True):
             ratio = lead(ours.round_seconds, [each.round_seconds for each in theirs])
             show(ours.input, [each.seconds for each in (ours, *theirs)], ratio)
     for tokens in (n for n in given.tokens if n > _LONGEST_BENCHED):
-        sessions = [_session(path, given.threads) for path in (model, *peers(name))]
+        sessions = [_session(path, given.threads) for path in (model, *others)]
         runs = [functools.partial(session.run, None, one_text(tokens)) for session in sessions]
         best = _in_turns(runs, 2).min(axis=0).tolist()
         show(tokens, best, min(best[1:]) / best[0])
@@ -148,6 +151,7 @@ def main() -> None:
     add("--tokens", type=int, nargs="*", default=[16, 128, 512], help="the lengths to time")
     add("--memory", type=int, nargs="+", default=[], help="the lengths to measure memory at")
     add("--padding", action="store_true", help="instead, time left against right padding")
+    add("--plain-only", action="store_true", help="leave out opset 23, which exports slowly")
     add("--threads", type=int, default=2, help="of each timed session (%(default)s)")
     add("--seconds", type=float, default=2.0, help="for each form at each length (%(default)s)")
     add("--folder", type=Path, help="keeps the compiled models, and uses those that it has")
@@ -167,7 +171,7 @@ def main() -> None:
             say(f"{name}: exporting, quantizing and compiling")
             model = compiled(name, folder)
             if given.prepare:
-                peers(name)
+                peers(name, given.plain_only)
                 continue
             if given.tokens:
                 _time(name, model, given)

@@ -27,12 +27,13 @@ _NEAR_LAYER = 16  # The most nodes from a linear layer to a head that is ready.
 
 
 class SkipIdentitiesPass(RewritePass):
-    """Identity(x), x · 1, and Cast(x) to its own type  →  x, unless it is a graph's output.
+    """Identity(x), Concat(x), x · 1, Cast(x) to its own type  →  x, unless it is a graph's output
 
     TorchScript stores equal parameters once, behind Identity, and casts wherever the code said so.
+    Keys pass through such a Concat when the model was exported with its cache still empty.
     """
 
-    anchors = ("Identity", "Cast", "Mul")
+    anchors = ("Identity", "Cast", "Concat", "Mul")
 
     def rewrite(self, node: ir.Node, facts: Facts, build: Builder) -> None:
         x, y = operand(node, 0), node.outputs[0]
@@ -40,6 +41,7 @@ class SkipIdentitiesPass(RewritePass):
         if node.op_type == "Mul":
             x, factor = scaled(facts, y)
             require(factor == 1 and facts.shape(x) == facts.shape(y))
+        require(node.op_type != "Concat" or len(node.inputs) == 1)
         require(node.op_type != "Cast" or x.dtype == attribute(node, "to"))
         y.replace_all_uses_with(x)
 

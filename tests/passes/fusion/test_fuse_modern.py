@@ -181,6 +181,11 @@ def biased(g):
     return g.attend(*g.three(x), g.op("Add", g.bias(x), g.additive(g.padding())))
 
 
+def empty_cache(g):
+    query, *cached = g.three(g.tokens())
+    return g.attend(query, *(g.op("Concat", y, axis=2) for y in cached))
+
+
 def cross(g):
     x, other = g.tokens(), g.x(BATCH, 7, WIDTH, name="other", declared=["batch", "keys", WIDTH])
     return g.attend(g.heads(g.linear(x)), *g.three(other)[:2])
@@ -201,6 +206,7 @@ ATTENTIONS = {
     "no window": (masked(far), {"before": None}),
     "window and another mask": (two_masks, {"before": None}),
     "bias": (biased, {"operands": f"{SEPARATE} distances mask"}),
+    "empty cache": (empty_cache, {"heads": HEADS}),
     "cross": (cross, {"operands": "x memory wq wk wv bq bk bv mask"}),
 }
 
