@@ -2,7 +2,7 @@
 
 import numpy as np
 import onnx_ir as ir
-from onnx_ir.passes.common import InlinePass, RemoveUnusedOpsetsPass
+from onnx_ir.passes.common import InlinePass, RemoveUnusedNodesPass, RemoveUnusedOpsetsPass
 
 from goboc.backends.containers import decode_container, find_containers
 from goboc.backends.onnx.packed import Packer
@@ -27,9 +27,15 @@ def lower_to_plain(model: ir.Model, weights: str = "packed", progress: Progress 
         _replace_users(blob, build.at_end_of(graph), packers.get(graph))
         graph.initializers.pop(str(blob.name))
         progress("rewriting weights", done, len(blobs))
+    finish(model)
+
+
+def finish(model: ir.Model) -> None:
+    """Tidy a model whose last GOBO op has been replaced."""
     model.graph.sort()
     ops.add_functions(model)
     InlinePass()(model)
+    RemoveUnusedNodesPass()(model)  # A runtime warns of each unused constant.
     RemoveUnusedOpsetsPass()(model)
     UniqueNamesPass()(model)
 

@@ -25,7 +25,7 @@ class Packer:
     def packed(self, name: str, tensor: QuantizedTensor) -> ir.Value:
         """The value that equals `tensor.dequantize()`."""
         size = tensor.indexes.size
-        per_code = 4 if tensor.bits <= 3 else 2
+        per_code = indexes_per_code(tensor.bits)
         codes = _join(tensor.indexes.ravel(), tensor.bits, per_code)
         centroids = self._build.initializer(f"{name}/centroids", tensor.centroids)
         table = self._op(name, "Gather", centroids, self._digits(tensor.bits, per_code))
@@ -81,10 +81,18 @@ class Packer:
         return self._build.op(op_type, *inputs, name=f"{name}/{op_type}", **attributes)
 
 
-def _join(digits: np.ndarray, bits: int, count: int) -> np.ndarray:
-    """Each `count` digits as one uint16, the first lowest; the last is filled with zeros."""
-    rows = np.pad(digits, (0, -len(digits) % count)).reshape(-1, count)
-    numbers = np.zeros(len(rows), np.uint16)
-    for place in range(count):
-        numbers |= rows[:, place].astype(np.uint16) << np.uint16(bits * place)
+def indexes_per_code(bits: int) -> int:
+    return 4 if bits <= 3 else 2
+
+
+def join_digits(digits: np.ndarray, bits: int) -> np.ndarray:
+    """The digits along the last axis as one uint16, the first lowest."""
+    numbers = np.zeros(digits.shape[:-1], np.uint16)
+    for place in range(digits.shape[-1]):
+        numbers |= digits[..., place].astype(np.uint16) << np.uint16(bits * place)
     return numbers
+
+
+def _join(digits: np.ndarray, bits: int, count: int) -> np.ndarray:
+    """Each `count` digits as one number; the last is filled with zeros."""
+    return join_digits(np.pad(digits, (0, -len(digits) % count)).reshape(-1, count), bits)

@@ -11,28 +11,33 @@ from goboc.core import display
 from goboc.core.errors import FormatError, OutputError
 from goboc.core.io.atomic import real_path
 from goboc.core.io.folders import FORMAT, MANIFEST, list_files
+from goboc.core.io.manifests import Format
 from goboc.core.io.model_writer import is_data_of
 from goboc.core.io.text_files import read_text
 from goboc.sources import exports
 
 
-def write_manifest(folder: Path, compiled: Iterable[PurePosixPath]) -> None:
+def write_manifest(
+    folder: Path, compiled: Iterable[PurePosixPath], name: str = MANIFEST, form: Format = FORMAT
+) -> None:
     """List the compiled models, and every file with its SHA-256."""
     paths = sorted(path for path in folder.rglob("*") if path.is_file())
     files = {path.relative_to(folder).as_posix(): _digest(path) for path in paths}
     content = {"models": list(map(str, compiled)), "files": files}
-    (folder / MANIFEST).write_bytes(FORMAT.encode(content))
+    (folder / name).write_bytes(form.encode(content))
 
 
-def stale_files(output: Path, root: Path, new: exports.Contents) -> list[Path]:
+def stale_files(
+    output: Path, root: Path, new: exports.Contents, name: str = MANIFEST, form: Format = FORMAT
+) -> list[Path]:
     """What goboc wrote in `output` that the result of `new`, from `root`, has no place for.
 
     Refuses if a file that may be the user's would be replaced, or pass for part of the result.
     """
     output = real_path(output)
-    if not (output / MANIFEST).is_file():
+    if not (output / name).is_file():
         return []
-    manifest, present = _read(output / MANIFEST), set(list_files(output))
+    manifest, present = _read(output / name, form), set(list_files(output))
     kept = {*new.models, *new.companions}
     digests = manifest.get("files")
     if isinstance(digests, Mapping):
@@ -54,10 +59,10 @@ def stale_files(output: Path, root: Path, new: exports.Contents) -> list[Path]:
     return [output / file for file in sorted(written - kept)]
 
 
-def _read(path: Path) -> dict[str, Any]:
+def _read(path: Path, form: Format) -> dict[str, Any]:
     """One that is damaged vouches for no file."""
     try:
-        return FORMAT.decode(read_text(path, FormatError), path, "name a new folder")
+        return form.decode(read_text(path, FormatError), path, "name a new folder")
     except FormatError:
         return {}
 

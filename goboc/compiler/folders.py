@@ -60,11 +60,11 @@ def compile_folder(
     jobs = _jobs(root, contents.models, options)
     with atomic_folder(output, MANIFEST, stale) as draft:
         for file in contents.companions:
-            _copy(root / file, draft / file)
+            copy_file(root / file, draft / file)
             if file.name == "config.json":
                 _describe_result(draft / file, has_lost_variants=bool(contents.variants))
         for file in (file for file in contents.models if file not in jobs):
-            with _blaming(file, several=True):
+            with blaming(file, several=True):
                 save_model(load_model(root / file), draft / file)
         drafts, unfed = _compile_all(root, draft, jobs, len(contents.models) > 1, progress)
         write_manifest(draft, jobs)
@@ -91,7 +91,7 @@ def _compile_all(
     results = {}
     unfed: dict[PurePosixPath, DataError] = {}
     for file, options in jobs.items():
-        with _blaming(file, several=several):
+        with blaming(file, several=several):
             try:
                 results[file] = pipeline.compile_model(root / file, draft / file, options, progress)
             except DataError as error:
@@ -99,7 +99,7 @@ def _compile_all(
                     raise
                 unfed[file] = error
     for file, cause in unfed.items():
-        with _blaming(file, several=True):
+        with blaming(file, several=True):
             warnings.warn(f"compiled without your examples: {cause}", stacklevel=2)
             options = jobs[file].without_examples()
             results[file] = pipeline.compile_model(root / file, draft / file, options, progress)
@@ -124,7 +124,7 @@ def _jobs(
     lists: dict[str, Any] = {key: list(x) for key, x in given.items() if isinstance(x, Iterator)}
     options, jobs = replace(options, **lists), {}
     for file in files:
-        with _blaming(file, several=True):
+        with blaming(file, several=True):
             names = _weight_names(root / file)
         if names:
             matched = {key: bits for key, bits in options.overrides.items() if matches(key, names)}
@@ -156,7 +156,7 @@ def _weight_names(path: Path) -> list[str]:
     return names and names + [name for tensor in survey.floats for name in tensor.aliases]
 
 
-def _copy(source: Path, target: Path) -> None:
+def copy_file(source: Path, target: Path) -> None:
     target.parent.mkdir(parents=True, exist_ok=True)
     try:
         file = source.open("rb") if source.is_file() else None
@@ -185,7 +185,7 @@ def _describe_result(path: Path, *, has_lost_variants: bool) -> None:
 
 
 @contextmanager
-def _blaming(file: PurePosixPath, *, several: bool) -> Iterator[None]:
+def blaming(file: PurePosixPath, *, several: bool) -> Iterator[None]:
     """With `several` models, errors and warnings say which one they are about."""
     show = warnings.showwarning
 

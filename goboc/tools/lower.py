@@ -16,9 +16,10 @@ from goboc.backends.ort import folder as ort_folder
 from goboc.core import records
 from goboc.core.errors import OptionError, OutputError, option
 from goboc.core.io.atomic import atomic_folder, beside, check_file, check_folder, real_path
-from goboc.core.io.folders import one_model
+from goboc.core.io.folders import is_folder, one_model
 from goboc.core.io.models import ModelSource, load_model, source_files, staged_bytes, staged_model
 from goboc.core.progress import Progress, silent
+from goboc.tools import int8
 
 Options = TypeVar("Options")
 Facts = dict[str, object]
@@ -58,8 +59,9 @@ def lower(
     """Write a compiled model in the form that one backend takes. The model is not changed.
 
     Args:
-        output: the file (for "onnx") or folder to write; by default a name beside the model.
-        target: "ort", "onnx", "dram", a built-in machine such as "gobo-accel", or a TOML file.
+        output: the file or folder to write; by default a name beside the model.
+        target: "ort", "onnx", "onnx-int8", "dram", a built-in machine such as "gobo-accel", or a
+            TOML file.
         params: changes to the machine or the format, such as {"dram.channels": 1}.
         seq_len, batch, shapes: the size of the inputs. Only a machine's trace depends on it.
     """
@@ -72,11 +74,15 @@ def lower(
     elif name == "onnx":
         options, path = _options(name, _PlainOptions, params), _path(model, output, ".plain.onnx")
         facts = _to_plain(_load(model, progress), path, options, progress)
+    elif name == "onnx-int8":
+        chosen = _options(name, int8.Options, params)
+        path = _path(model, output, "-int8" if is_folder(model) else ".int8.onnx")
+        facts = int8.lower(model, path, chosen, progress)
     elif name == "dram":
         layout, path = _options(name, dram.Layout, params), _path(model, output, "-dram")
         facts = _to_image(_load(model, progress), path, layout, progress)
     else:
-        machine = accel.load_machine(name, params, also=("ort", "onnx", "dram"))
+        machine = accel.load_machine(name, params, also=("ort", "onnx", "onnx-int8", "dram"))
         path = _path(model, output, f"-{Path(name).name.replace('.toml', '')}")
         check_folder(path, accel.PROGRAM_FILE)
         loaded = _load(model, progress)

@@ -52,51 +52,51 @@ def _speed(title: str, contest: Contest) -> str:
                 for name, load in loads.items()
             )
             size, drift = row.footprint.bytes / _MB, row.footprint.drift
-            yield [label, _digits(size), f"{drift:.3f}", *map(_digits, figures)]
+            yield [label, digits(size), f"{drift:.3f}", *map(digits, figures)]
         for label, row in contest.rows.items():
             if row.lead:
                 leads = (f"**{row.lead[name]:.2f}**" for name in loads)
                 yield [f"**{label} over the fastest peer**", "", "", *leads]
 
-    return _table([title, "File, MB", "Drift", *headers], rows())
+    return table([title, "File, MB", "Drift", *headers], rows())
 
 
 def _memory(title: str, contest: Contest) -> str:
     def cells(row: Row) -> list[str]:
         memory = row.footprint.memory_bytes, row.footprint.large_batch_bytes
         return [
-            _digits(row.load_seconds / _MS),
-            *(_digits(m / _MB) for m in memory if m is not None),
+            digits(row.load_seconds / _MS),
+            *(digits(m / _MB) for m in memory if m is not None),
         ]
 
     rows = [[label, *cells(row)] for label, row in contest.rows.items()]
     large = "After {} texts of {} tokens, MB".format(*workloads.LARGE_BATCH)
     headers = [title, "Load, ms", f"After {USUAL_LENGTH} tokens, MB", large]
-    return _table(headers[: len(rows[0])], rows)
+    return table(headers[: len(rows[0])], rows)
 
 
 def _variants(title: str, variants: Variants) -> str:
     rows = (
         [
             label,
-            _digits(row.seconds / _MS),
+            digits(row.seconds / _MS),
             f"{row.speed:.2f}",
-            _digits(row.load_seconds / _MS),
-            _digits(row.peak_load_bytes / _MB),
+            digits(row.load_seconds / _MS),
+            digits(row.peak_load_bytes / _MB),
             f"{row.compile_seconds:.1f}" if row.compile_seconds else "",
         ]
         for label, row in variants.rows.items()
     )
     headers = f"{USUAL_LENGTH} tokens, ms", "Speed over float", "Load, ms", "Peak in load, MB"
-    table = _table([title, *headers, "Compile, s"], rows)
-    return f"{table}\n\n`quantize_dynamic` takes {variants.quantize_dynamic_seconds:.1f} s."
+    text = table([title, *headers, "Compile, s"], rows)
+    return f"{text}\n\n`quantize_dynamic` takes {variants.quantize_dynamic_seconds:.1f} s."
 
 
-def _table(headers: Sequence[str], rows: Iterable[Sequence[str]]) -> str:
+def table(headers: Sequence[str], rows: Iterable[Sequence[str]]) -> str:
     rule = ["---", *["---:"] * (len(headers) - 1)]
     return "\n".join(f"| {' | '.join(cells)} |" for cells in (headers, rule, *rows))
 
 
-def _digits(value: float) -> str:
+def digits(value: float) -> str:
     """Three, or more before the point."""
     return f"{value:#.3g}" if value < 99.95 else f"{value:,.0f}"

@@ -2,6 +2,7 @@
 
 import contextlib
 import os
+import re
 import socket
 import subprocess
 import threading
@@ -16,12 +17,15 @@ import pytest
 from tokenizers import Tokenizer
 
 import goboc
+from tests.conftest import MINILM
 from tests.docs.pages import ROOT, blocks
 from tests.embedders import assert_close, unit
 from tests.graphs import run_kernel, run_stock
+from tests.weights import distance
 
 PAGE = ROOT / "docs/runtimes.md"
 WEB_PACKAGES = ROOT / "build/web/node_modules"
+SHOW_ERRORS = "onerror = (text) => { document.getElementById('result').textContent = text }"
 HELLO_WORLD = {
     "input_ids": np.array([[101, 7592, 2088, 102]]),
     "attention_mask": np.ones((1, 4), np.int64),
@@ -29,9 +33,36 @@ HELLO_WORLD = {
 }
 
 
-def recipe(language):
-    (block,) = (block for block in blocks(PAGE) if block.language == language)
-    return block.code
+def recipe(language, containing=""):
+    (code,) = (b.code for b in blocks(PAGE) if b.language == language and containing in b.code)
+    return code
+
+
+def printed_by(page, browser):
+    """The numbers that `page` shows, served from the working folder."""
+    Path("node_modules").symlink_to(WEB_PACKAGES.resolve(strict=True))
+    Path("index.html").write_text(page)
+    handler = partial(SimpleHTTPRequestHandler, directory=Path.cwd())
+    with ThreadingHTTPServer(("127.0.0.1", 0), handler) as server, browser.new_page() as tab:
+        threading.Thread(target=server.serve_forever, daemon=True).start()
+        try:
+            home = f"http://127.0.0.1:{server.server_port}/"
+            tab.route(lambda url: not url.startswith(home), from_the_installed_runtime)
+            tab.add_init_script(SHOW_ERRORS)
+            tab.goto(home)
+            printed = tab.locator("#result:not(:empty)").inner_text(timeout=180_000)
+        finally:
+            server.shutdown()
+    assert "Error" not in printed, printed
+    return np.array(printed.split(","), float)
+
+
+def from_the_installed_runtime(route):
+    """Transformers.js fetches its onnxruntime-web from a CDN. npm has installed the same."""
+    own = WEB_PACKAGES / "@huggingface/transformers/node_modules/onnxruntime-web"
+    package = own if own.exists() else WEB_PACKAGES / "onnxruntime-web"
+    file = package / "dist" / route.request.url.rpartition("/")[2]
+    route.fulfill(path=file, headers={"Access-Control-Allow-Origin": "*"})
 
 
 @pytest.mark.recipes
@@ -50,20 +81,36 @@ def test_a_native_program_runs_the_ort_folder(readers_folder, run_goboc):
 
 
 @pytest.mark.recipes
-def test_a_browser_runs_the_file_with_no_library(readers_folder, browser):
-    Path("node_modules").symlink_to(WEB_PACKAGES.resolve(strict=True))
-    Path("index.html").write_text(recipe("html"))
-    handler = partial(SimpleHTTPRequestHandler, directory=readers_folder)
-    with ThreadingHTTPServer(("127.0.0.1", 0), handler) as server, browser.new_page() as tab:
-        threading.Thread(target=server.serve_forever, daemon=True).start()
-        try:
-            tab.on("pageerror", print)
-            tab.goto(f"http://127.0.0.1:{server.server_port}/")
-            printed = tab.locator("#result:not(:empty)").inner_text(timeout=180_000)
-        finally:
-            server.shutdown()
+def test_a_browser_runs_the_compiled_file_with_no_library(readers_folder, browser):
+    page = recipe("html", "InferenceSession").replace("model.int8.onnx", "model.gobo.onnx")
     (expected,) = run_stock("model.gobo.onnx", HELLO_WORLD)
-    np.testing.assert_allclose(np.array(printed.split(","), float), expected[0, 0, :8], atol=1e-4)
+    np.testing.assert_allclose(printed_by(page, browser), expected[0, 0, :8], atol=1e-4)
+
+
+@pytest.mark.recipes
+def test_a_browser_runs_the_int8_file(readers_folder, browser, run_goboc):
+    assert run_goboc("lower", "model.gobo.onnx", "--target", "onnx-int8").code == 0
+    (expected,) = run_stock("model.int8.onnx", HELLO_WORLD)
+    # Another CPU's floats tip some roundings to 8 bits.
+    assert (
+        distance(printed_by(recipe("html", "InferenceSession"), browser), expected[0, 0, :8]) < 0.1
+    )
+
+
+@pytest.mark.recipes
+def test_transformers_js_runs_a_lowered_folder(readers_folder, browser, run_goboc):
+    assert run_goboc("compile", MINILM, "-o", "minilm", "--no-check").code == 0
+    assert run_goboc("lower", "minilm", "--target", "onnx-int8", "-o", "models/minilm").code == 0
+    page = recipe("html", "pipeline")
+    vectors = printed_by(page, browser).reshape(2, 384)
+
+    tokenizer = Tokenizer.from_file("tokenizer.json")
+    tokenizer.no_padding()
+    for vector, text in zip(vectors, re.findall(r'"([A-Z][^"]+\.)"', page), strict=True):
+        ids = np.array([tokenizer.encode(text).ids])
+        feeds = {"input_ids": ids, "attention_mask": np.sign(ids), "token_type_ids": 0 * ids}
+        mean = run_kernel("minilm/onnx/model.onnx", feeds)[0][0].mean(axis=0)
+        assert vector @ mean / np.linalg.norm(mean) > 0.98
 
 
 def python_under(heading):

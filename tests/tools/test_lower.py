@@ -15,7 +15,7 @@ from goboc.core.io.models import load_model
 from tests.graphs import encoder, encoder_inputs, run_stock
 from tests.weights import distance
 
-TARGETS = ["ort", "onnx", "dram", "gobo-accel"]
+TARGETS = ["ort", "onnx", "onnx-int8", "dram", "gobo-accel"]
 
 # Runs in an interpreter that never imports goboc.
 USE_THE_FOLDER = """
@@ -103,6 +103,7 @@ def test_a_machine_takes_its_file_parameters_and_sizes(model, tmp_path, run_gobo
     [
         ("ort", "modèle-ort"),
         ("onnx", "modèle.plain.onnx"),
+        ("onnx-int8", "modèle.int8.onnx"),
         ("dram", "modèle-dram"),
         ("tpu+", "modèle-tpu+"),
     ],
@@ -142,6 +143,7 @@ def test_a_damaged_weight_is_refused(compiled, tmp_path, target):
         (["--target", "gobo"], "gobo-accel"),
         (["--target", "ort", "--param", "a=1"], "no parameters"),
         (["--target", "onnx", "--param", "weights=int8"], "packed, float"),
+        (["--target", "onnx-int8", "--param", "form=web"], "onnxruntime, standard"),
         (["--target", "dram", "--param", "submatrx=8"], "did you mean submatrix"),
         (["--target", "dram", "--param", "submatrix=12"], "power of two"),
         (["--target", "tpu", "--param", "array.tiles=4"], "array.tiles"),

@@ -14,14 +14,15 @@ Target = Annotated[
     typer.Option(
         "--target",
         metavar="NAME|FILE.toml",
-        help="ort: a folder with the kernel library. onnx: plain ONNX. dram: a memory image. Or a "
+        help="ort: a folder with the kernel library. onnx: plain ONNX. onnx-int8: for ONNX "
+        "Runtime without the kernel, as in a browser. dram: a memory image. Or a "
         "machine to simulate: gobo-accel, tpu, eyeriss, tensor-cores, dlp (add + to these four "
         "for the decompression engine), a variant such as gobo-accel-fp16, or your own file.",
     ),
 ]
 Output = Annotated[
     Path | None,
-    flags.output("The folder to write, or the file for onnx.  [default: beside the model]"),
+    flags.output("The folder or file to write.  [default: beside the model]"),
 ]
 
 
@@ -39,6 +40,7 @@ def command(
 
     Example:
       goboc lower model.gobo.onnx --target ort
+      goboc lower model.gobo.onnx --target onnx-int8
       goboc lower model.gobo.onnx --target dram --param precision=fp16
       goboc lower model.gobo.onnx --target gobo-accel --param dram.channels=1 -o run
     """
