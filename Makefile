@@ -7,6 +7,10 @@ BIN := $(abspath $(VENV))/bin
 FUZZ_SECONDS ?= 120
 # A file's tests stay with one worker, since they share its fixtures. Empty for one process.
 PARALLEL ?= --numprocesses auto --maxprocesses 4 --dist loadfile
+# What test-qemu and test-wine run.
+FOREIGN_TESTS ?= tests/backends/ort
+# These import pydantic, whose Rust core needs a library that Wine 8 lacks.
+NOT_ON_WINE := -k "not newer_or_malformed"
 # Where the default PyTorch is a CUDA build of several GB, name a CPU build here.
 TORCH ?= torch==2.13.0
 
@@ -15,7 +19,10 @@ BUILD_INPUTS := pyproject.toml CMakeLists.txt $(wildcard backends/*/CMakeLists.t
 INSTALLED := $(VENV)/.installed
 NODE_TESTS := $(addprefix tests/backends/ort/test_,matmul.py gather.py fused.py encoder.py)
 PACKAGED := $(shell find goboc passes backends -name '*.py' -o -name '*.toml' -o -name '*.html')
-DIST := build/dist/.built
+PLATFORMS := linux-x86_64 linux-aarch64 windows-x86_64 macos-arm64
+SDIST := build/dist/source/.unpacked
+DIST := build/dist/linux-x86_64/.built
+WHEEL := dist/*manylinux*x86_64.whl
 OLDEST := .venv-oldest
 RECIPES := .venv-recipes
 RECIPE_PACKAGES := 'sentence-transformers>=6' 'fastembed>=0.10' 'chromadb>=1.5' 'langchain-core>=1'
@@ -31,7 +38,8 @@ CMAKE := $(BIN)/cmake -S . -G Ninja -DCMAKE_BUILD_TYPE=Release -DGOBOC_WERROR=ON
 export PATH := $(BIN):$(PATH)
 
 .PHONY: help setup demo test lint format dist clang fuzz clean
-.PHONY: test-heavy test-oldest test-recipes test-cpus test-abi
+.PHONY: test-heavy test-oldest test-recipes test-cpus test-abi test-qemu test-wine
+.PHONY: $(addprefix dist-,$(PLATFORMS))
 .DELETE_ON_ERROR:
 
 help: ## List the targets
@@ -78,25 +86,48 @@ test-heavy: $(INSTALLED) ## Export real models with PyTorch, and test on them
 	$(BIN)/python -m pip install --quiet --no-build-isolation '$(TORCH)' --editable '.[dev,models]'
 	$(BIN)/python -m pytest -m heavy
 
-dist: $(DIST) ## Build the sdist, and from it a wheel for any x86-64 Linux with glibc 2.17
+dist: $(addprefix dist-,$(PLATFORMS)) ## Build the sdist, and from it every platform's wheel
 
-# Zig's C++ compiler is Clang with the symbols of old glibc releases, and a static C++ library.
-# -Bsymbolic keeps a host program's `operator new`, and so its exceptions, out of that library.
-$(DIST): $(BUILD_INPUTS) $(PACKAGED) README.md | $(BIN)/python
-	$(BIN)/python -m pip install --quiet auditwheel build patchelf 'ziglang==0.17.*'
+$(addprefix dist-,$(PLATFORMS)): dist-%: build/dist/%/.built
+
+$(SDIST): $(BUILD_INPUTS) $(PACKAGED) README.md | $(BIN)/python
+	$(BIN)/python -m pip install --quiet 'auditwheel>=6.4' build cmake ninja patchelf \
+		'scikit-build-core>=1' 'ziglang==0.17.*'
 	rm -rf build/dist dist
-	CXX='$(BIN)/python -m ziglang c++ -target x86_64-linux-gnu.2.17' LDFLAGS=-Wl,-Bsymbolic \
-		$(BIN)/python -m build --outdir build/dist
-	$(BIN)/auditwheel repair --plat manylinux_2_17_x86_64 --wheel-dir dist build/dist/*.whl
-	cp build/dist/*.tar.gz dist
+	$(BIN)/python -m build --sdist --no-isolation --outdir dist
+	mkdir -p $(@D)
+	tar -xzf dist/*.tar.gz --strip-components 1 -C $(@D)
+	touch $@
+
+# Zig's C++ compiler is Clang with each system's C library, old glibc releases among them, and a
+# static C++ library. Its linker strips, since this machine's `strip` knows only its own binaries.
+# For each platform: Zig's target, CMake's system and processor, and the wheel's tag.
+linux-x86_64 := x86_64-linux-gnu.2.17 Linux x86_64 linux_x86_64
+linux-aarch64 := aarch64-linux-gnu.2.17 Linux aarch64 linux_aarch64
+windows-x86_64 := x86_64-windows-gnu Windows AMD64 win_amd64
+macos-arm64 := aarch64-macos.13.0 Darwin arm64 macosx_13_0_arm64
+# -Bsymbolic keeps a host program's `operator new`, and so its exceptions, out of that library.
+Linux_LDFLAGS := -Wl,-Bsymbolic
+Darwin_CMAKE_ARGS := -DCMAKE_BUILD_WITH_INSTALL_NAME_DIR=ON -DCMAKE_INSTALL_NAME_TOOL=false
+system = $(word 2,$($*))
+
+build/dist/%/.built: $(SDIST)
+	rm -rf $(@D)
+	CXX='$(BIN)/python -m ziglang c++ -target $(word 1,$($*))' CXXFLAGS=-O3 LDFLAGS='-s $($(system)_LDFLAGS)' \
+		CMAKE_ARGS='-DCMAKE_SYSTEM_NAME=$(system) -DCMAKE_SYSTEM_PROCESSOR=$(word 3,$($*)) $($(system)_CMAKE_ARGS)' \
+		_PYTHON_HOST_PLATFORM=$(word 4,$($*)) $(BIN)/python -m build --wheel --no-isolation \
+		--config-setting install.strip=false --outdir $(@D) $(<D)
+	$(if $(filter Linux,$(system)), \
+		$(BIN)/auditwheel repair --wheel-dir dist $(@D)/*.whl && ls dist/*manylinux_2_17_$(word 3,$($*))*, \
+		cp $(@D)/*.whl dist)
 	touch $@
 
 # Makes the environment $(1), with the wheel and the packages $(2). Its pytest must be run with
 # `-o pythonpath=`, or it would import the checkout in place of the wheel.
 define install_wheel
 	$(PYTHON) -m venv $(1)
-	$(1)/bin/python -m pip install --quiet "$$(ls dist/*.whl)[text]" hypothesis pytest $(2)
-	$(1)/bin/python -m pip install --quiet --force-reinstall --no-deps dist/*.whl
+	$(1)/bin/python -m pip install --quiet "$$(ls $(WHEEL))[text]" hypothesis pytest $(2)
+	$(1)/bin/python -m pip install --quiet --force-reinstall --no-deps $(WHEEL)
 endef
 
 # The checkout comes after the wheel on Python's path, and so gives only `tests` and `models`.
@@ -118,9 +149,10 @@ test-abi: $(ORT_HEADER) ## Check the kernel's C declarations against ONNX Runtim
 
 # Optimum needs transformers 4. Its environment lies over the other, and so shares PyTorch. The
 # other's pytest plugins would not load with its older packages.
-test-recipes: $(DIST) $(ORT_HEADER) ## Test the wheel with embedding libraries, Optimum and onnxruntime-web
+test-recipes: $(DIST) $(ORT_HEADER) ## Test the wheel with embedding libraries, Optimum and a browser
 	$(call install_wheel,$(RECIPES),'$(TORCH)' playwright $(RECIPE_PACKAGES))
-	npm install --prefix build/web --ignore-scripts --no-audit --no-fund onnxruntime-web
+	npm install --prefix build/web --ignore-scripts --no-audit --no-fund onnxruntime-web \
+		@huggingface/transformers
 	$(RECIPES)/bin/pytest -o pythonpath= -m 'not heavy and not optimum' tests/docs/test_runtimes.py \
 		tests/tools/encoder/test_real_embedders.py tests/reports/test_reports.py
 	$(PYTHON) -m venv $(OPTIMUM)
@@ -151,6 +183,38 @@ ifneq ($(shell grep -sw avx512_vnni /proc/cpuinfo),)
 	GOBOC_CPU_PATH=avx-vnni GOBOC_RUN_NODE=build/avx-vnni/backends/ort/run_node \
 		$(BIN)/python -m pytest $(NODE_TESTS)
 endif
+
+# Each wheel goes into that platform's own Python, from conda-forge, with its own onnxruntime.
+# For each platform: conda's name for it, uv's, its wheel, and its folder of packages.
+python-linux-aarch64 := linux-aarch64 aarch64-manylinux_2_28 aarch64 lib/python3.11/site-packages
+python-windows-x86_64 := win-64 x86_64-pc-windows-msvc win_amd64 Lib/site-packages
+FOREIGN_PYTEST = -I -m pytest -o pythonpath= -p no:cacheprovider $(FOREIGN_TESTS)
+
+build/python/%/.installed: build/dist/%/.built
+	test -d $(@D) || CONDA_OVERRIDE_GLIBC=2.28 CONDA_OVERRIDE_WIN=10 micromamba create --yes --quiet \
+		--platform $(word 1,$(python-$*)) --prefix $(abspath $(@D)) \
+		--override-channels --channel conda-forge python=3.11
+	$(BIN)/python -m pip install --quiet uv
+	$(BIN)/uv pip install --quiet --python $(BIN)/python --python-version 3.11 \
+		--python-platform $(word 2,$(python-$*)) --target $(@D)/$(word 4,$(python-$*)) \
+		--only-binary :all: --reinstall-package goboc dist/*$(word 3,$(python-$*)).whl hypothesis pytest
+	realpath --relative-to $(@D)/$(word 4,$(python-$*)) . > $(@D)/$(word 4,$(python-$*))/checkout.pth
+	touch $@
+
+# qemu looks for each file under -L first. onnxruntime would crash on this machine's /proc/cpuinfo.
+test-qemu: build/python/linux-aarch64/.installed ## Test the aarch64 wheel under qemu
+	mkdir -p build/qemu/proc
+	ln -sfn /usr/aarch64-linux-gnu/lib build/qemu/lib
+	printf 'processor : %s\nCPU implementer : 0x41\nCPU architecture : 8\nCPU variant : 0x3\nCPU part : 0xd0c\nCPU revision : 1\n\n' \
+		$$(seq 0 $$(($$(nproc --all) - 1))) > build/qemu/proc/cpuinfo
+	GOBOC_CPU_PATH=$${GOBOC_CPU_PATH:-neon-dot} \
+		qemu-aarch64 -L $(abspath build/qemu) -cpu neoverse-n1 $(<D)/bin/python3.11 $(FOREIGN_PYTEST)
+
+# Wine's own C library lacks functions that NumPy calls, so Microsoft's comes with that Python.
+# That Python starts only if its standard streams are pipes or a console.
+test-wine: build/python/windows-x86_64/.installed ## Test the Windows wheel under Wine
+	WINEPREFIX=$(abspath build/wine) WINEDEBUG=-all WINEDLLOVERRIDES=ucrtbase=n,b \
+		bash -o pipefail -c ': | wine $(<D)/python.exe $(FOREIGN_PYTEST) $(NOT_ON_WINE) 2>&1 | cat'
 
 clang: $(INSTALLED) ## Build with Clang, warnings as errors
 	$(CMAKE) -B build/clang -DCMAKE_CXX_COMPILER=clang++

@@ -39,7 +39,13 @@ if(CMAKE_SYSTEM_PROCESSOR MATCHES "^(x86_64|AMD64|amd64)$")
   endif()
 elseif(CMAKE_SYSTEM_PROCESSOR MATCHES "^(aarch64|arm64)$" AND (APPLE OR CMAKE_SYSTEM_NAME STREQUAL Linux))
   target_compile_definitions(goboc_kernel PRIVATE GOBOC_ARM)
-  add_path(neon_dot "" -march=armv8.2-a+dotprod)
+  check_cxx_compiler_flag(-march=armv8.2-a+dotprod has_arm_architectures)
+  if(has_arm_architectures)
+    set(dotprod -march=armv8.2-a+dotprod)
+  elseif(NOT APPLE)  # Zig names only CPUs, and its default for macOS has dot products already.
+    set(dotprod -mcpu=generic+dotprod)
+  endif()
+  add_path(neon_dot "" ${dotprod})
 endif()
 
 # At -O3, unrolling the loops over its lanes takes minutes.

@@ -37,7 +37,7 @@ def worker(contender: Contender) -> Iterator[Worker]:
             pickle.dump((method, pickle.dumps(arguments)), requests)
             requests.flush()
             reply = pickle.load(replies)
-        except (EOFError, BrokenPipeError, pickle.UnpicklingError) as error:
+        except (EOFError, OSError, pickle.UnpicklingError) as error:  # Windows has no EPIPE here.
             raise ModelError(
                 f"{contender.path}: the process that ran it ended with code {process.wait()}; "
                 "if memory ran out, use fewer models or smaller inputs"
@@ -55,5 +55,5 @@ def worker(contender: Contender) -> Iterator[Worker]:
         process.kill()
         process.wait()
         replies.close()
-        with suppress(BrokenPipeError):
+        with suppress(OSError):
             requests.close()

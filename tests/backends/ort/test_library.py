@@ -34,6 +34,7 @@ def test_the_library_outlives_the_options_that_loaded_it(tmp_path):
     assert copy in Path("/proc/self/maps").read_text()
 
 
+@pytest.mark.skipif(not shutil.which("c++"), reason="needs a compiler")
 @pytest.mark.parametrize(("extra", "compiles"), [(0, True), (1, False)])
 def test_a_dispatch_of_too_many_phases_does_not_compile(extra, compiles):
     source = f"""
