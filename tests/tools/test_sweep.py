@@ -178,7 +178,7 @@ def test_a_machine_that_cannot_run_the_model_is_skipped_unless_it_is_the_baselin
     [
         (["--target", "tpus"], "did you mean tpu"),
         (["--param", "dram.chanels=1,2"], "did you mean dram.channels"),
-        (["--param", "dram.channels=1,0"], "dram.channels is 0"),
+        (["--param", "dram.channels=1,0"], "dram.channels must be a whole number from 1"),
         (["--param", "dram.channels=1:1000", "--param", "dram.queue=1:1000"], "9,000,000 points"),
         (["--seq-len", "8,0"], "--seq-len"),
         (["--seq-len", 0, "--seq-len", 8], "--seq-len"),
