@@ -150,7 +150,10 @@ def test_inputs_that_do_not_fit_are_errors(kernel, change, cause):
         ("step4_inputs", "ints", [-1, 999, 999], goboc.ModelError),
     ],
 )
-def test_a_node_that_is_newer_or_malformed_is_refused(name, field, value, error, tmp_path):
+def test_a_node_that_is_newer_or_malformed_is_refused(
+    name, field, value, error, tmp_path, monkeypatch
+):
+    monkeypatch.delenv("GOBOC_CPU_PATH", raising=False)  # It may name an emulated path.
     model = encoder_model("all")
     attribute = next(each for each in model.graph.node[0].attribute if each.name == name)
     attribute.ClearField(field)
