@@ -89,6 +89,7 @@ def test_rotary_embedding(domain, interleaved, width):
     assert fused(g, y, floats=2) == ["GoboMultiHeadAttention"]
 
 
+@new_runtime  # 1.17 ignores the bias of SkipSimplifiedLayerNormalization.
 @pytest.mark.parametrize("opset", [14, 18])
 @pytest.mark.parametrize("activation", ["FastGelu", "QuickGelu"])
 def test_a_feed_forward_of_the_runtimes_ops(opset, activation):
