@@ -17,7 +17,7 @@ TORCH ?= torch==2.13.0
 NATIVE := $(shell find backends passes -name '*.cpp' -o -name '*.h')
 BUILD_INPUTS := pyproject.toml CMakeLists.txt $(wildcard backends/*/CMakeLists.txt passes/*/CMakeLists.txt) $(NATIVE)
 INSTALLED := $(VENV)/.installed
-NODE_TESTS := $(addprefix tests/backends/ort/test_,matmul.py gather.py fused.py encoder.py)
+NODE_TESTS := $(addprefix tests/backends/ort/test_,matmul.py gather.py fused.py general.py encoder.py)
 PACKAGED := $(shell find goboc passes backends -name '*.py' -o -name '*.toml' -o -name '*.html')
 PLATFORMS := linux-x86_64 linux-aarch64 windows-x86_64 macos-arm64
 SDIST := build/dist/source/.unpacked

@@ -87,7 +87,8 @@ def test_inputs_that_do_not_fit_are_errors(kernel, name, change, cause):
         ("operands", b"x w1 b1 residual", goboc.ModelError),
     ],
 )
-def test_a_node_that_is_newer_or_malformed_is_refused(name, value, error, tmp_path):
+def test_a_node_that_is_newer_or_malformed_is_refused(name, value, error, tmp_path, monkeypatch):
+    monkeypatch.delenv("GOBOC_CPU_PATH", raising=False)  # It may name an emulated path.
     model = FORMS["residual alone"](normal(2, 5, 40)).model
     next(each for each in model.graph.node[0].attribute if each.name == name).s = value
     with pytest.raises(error, match=r"upgrade|again"):
