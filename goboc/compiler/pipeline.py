@@ -28,7 +28,7 @@ from goboc.compiler.contents import describe
 from goboc.compiler.evidence import Evidence, FloatModel, gather_evidence
 from goboc.compiler.options import DEFAULT_BITS, DEFAULT_EMBEDDING_BITS, CompileOptions
 from goboc.compiler.outputs import choose_outputs
-from goboc.compiler.plans import Plan, count_weights, read_plan, staged_plan
+from goboc.compiler.plans import Plan, PlanFile, match_plan, read_plan, staged_plan
 from goboc.compiler.result import Calibration, CompileResult
 from goboc.core import display, drift, ops
 from goboc.core.errors import ModelError, OutputError, option
@@ -96,10 +96,11 @@ def compile_model(
         original = choose_outputs(model, source, options)
         inputs = [value.name or "" for value in model.graph.inputs]
 
-        if _exposes_weights(model, options):
+        saved = read_plan(options.plan) if options.plan else None
+        if _exposes_weights(model, options, saved):
             expose_weights(model)
         survey = _survey(model)
-        given = _given_plan(survey, options)
+        given = _given_plan(survey, options, saved)
         evidence = None
         if options.has_examples or options.chooses_widths or given.calibrated:
             beside = [Path(source)] if isinstance(source, str | os.PathLike) else []
@@ -310,10 +311,10 @@ class Compressor:
         return Candidate(model, plan, drift.worst(outputs))
 
 
-def _exposes_weights(model: ir.Model, options: CompileOptions) -> bool:
+def _exposes_weights(model: ir.Model, options: CompileOptions, saved: PlanFile | None) -> bool:
     """A plan was made with them if it names more weights than the model has without."""
-    if options.plan:
-        return count_weights(options.plan) > len(find_weights(model).weights)
+    if saved:
+        return len(saved.widths) > len(find_weights(model).weights)
     return options.chooses_widths
 
 
@@ -334,10 +335,10 @@ def _survey(model: ir.Model) -> Survey:
     )
 
 
-def _given_plan(survey: Survey, options: CompileOptions) -> Plan:
+def _given_plan(survey: Survey, options: CompileOptions, saved: PlanFile | None) -> Plan:
     """Every weight's width, unless a search is to choose those that the overrides leave open."""
-    if options.plan:
-        plan = read_plan(options.plan, {w.name: math.prod(w.shape) for w in survey.weights})
+    if saved and options.plan:
+        plan = match_plan(saved, options.plan, {w.name: math.prod(w.shape) for w in survey.weights})
     else:
         # A budget with the user's examples refits the weights, or leaves them uncalibrated.
         without_data = options.has_budget and not options.has_examples

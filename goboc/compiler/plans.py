@@ -36,7 +36,7 @@ class Plan:
 
 
 @dataclass(frozen=True)
-class _PlanFile:
+class PlanFile:
     __pydantic_config__ = ConfigDict(extra="forbid")
 
     widths: dict[str, object]
@@ -45,13 +45,19 @@ class _PlanFile:
     skip_padding: bool = False
 
 
-def count_weights(path: Path) -> int:
-    return len(_read(path).widths)
+def read_plan(path: Path) -> PlanFile:
+    text = read_text(path, FormatError, MAX_PLAN_BYTES)
+    content = FORMAT.decode(strict_json(text), path, f"repair it, or {_remedy()}")
+    # Version 1 has only widths, and whatever else its editor added.
+    kept = ["widths"] if content["version"] == 1 else content.keys() - {"format", "version"}
+    try:
+        return validate(PlanFile, {key: content[key] for key in kept if key in content})
+    except RecordError as error:
+        raise FormatError(f"in {path}, {error}; repair it, or {_remedy()}") from error
 
 
-def read_plan(path: Path, sizes: Mapping[str, int]) -> Plan:
+def match_plan(read: PlanFile, path: Path, sizes: Mapping[str, int]) -> Plan:
     """`sizes` has each weight's count of values. The file must list those weights and no others."""
-    read = _read(path)
     for other in (name for name in (*read.widths, *read.outliers) if name not in sizes):
         raise OptionError(f"{path} is for another model: this one has no {other!r}; {_remedy()}")
     known = {str(width): width for width in ALL_WIDTHS}
@@ -81,17 +87,6 @@ def staged_plan(plan: Plan, path: Path | None) -> Iterator[None]:
     with atomic_file(path) as draft:
         draft.write_bytes(written.encode(content))
         yield
-
-
-def _read(path: Path) -> _PlanFile:
-    text = read_text(path, FormatError, MAX_PLAN_BYTES)
-    content = FORMAT.decode(strict_json(text), path, f"repair it, or {_remedy()}")
-    # Version 1 has only widths, and whatever else its editor added.
-    kept = ["widths"] if content["version"] == 1 else content.keys() - {"format", "version"}
-    try:
-        return validate(_PlanFile, {key: content[key] for key in kept if key in content})
-    except RecordError as error:
-        raise FormatError(f"in {path}, {error}; repair it, or {_remedy()}") from error
 
 
 def _remedy() -> str:

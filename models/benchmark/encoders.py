@@ -10,20 +10,17 @@ The weights are seeded random numbers, so this says nothing of accuracy.
 
 import argparse
 import functools
-import gc
-import multiprocessing
 import tempfile
 import timeit
 from collections.abc import Callable, Sequence
-from concurrent.futures import ProcessPoolExecutor
 from pathlib import Path
 from typing import Any
 
 import numpy as np
 import onnxruntime
-import psutil
 
 import goboc
+from models.benchmark.footprints import apart, resident
 from models.benchmark.measurements import lead, say
 from models.cache import build_once, cache_folder
 from models.examples import Feeds
@@ -68,16 +65,14 @@ def one_text(tokens: int) -> Feeds:
 
 def added_bytes(model: Path, tokens: int, threads: int) -> int:
     """What a loaded session's process grows by in one run, in a new process."""
-    with ProcessPoolExecutor(1, multiprocessing.get_context("spawn")) as pool:
-        return pool.submit(_added_bytes, model, tokens, threads).result()
+    return apart(_added_bytes, model, tokens, threads)
 
 
 def _added_bytes(model: Path, tokens: int, threads: int) -> int:
     session, feeds = _session(model, threads), one_text(tokens)
-    gc.collect()
-    before = psutil.Process().memory_info().rss
+    before = resident()
     outputs = session.run(None, feeds)  # The runtime and the kernel keep all that a run takes.
-    added = psutil.Process().memory_info().rss - before
+    added = resident() - before
     del outputs
     return added
 

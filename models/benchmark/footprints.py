@@ -49,11 +49,11 @@ class Footprint:
 
 
 def of_peer(model: str, label: str, data: Path) -> tuple[Form, Footprint]:
-    return _apart(_of_peer, model, label, data)
+    return apart(_of_peer, model, label, data)
 
 
 def of_ours(form: Form, data: Path) -> Footprint:
-    return _apart(_measure, form, _sample(form.model, data))
+    return apart(_measure, form, _sample(form.model, data))
 
 
 def _of_peer(model: str, label: str, data: Path) -> tuple[Form, Footprint]:
@@ -62,7 +62,7 @@ def _of_peer(model: str, label: str, data: Path) -> tuple[Form, Footprint]:
     digest = workloads.digest(sample, version, form.path.name, form.path.stat().st_mtime)
 
     def measure(target: Path) -> None:  # Not here, where converting may have left memory to reuse.
-        target.write_text(json.dumps(asdict(_apart(_measure, form, sample))))
+        target.write_text(json.dumps(asdict(apart(_measure, form, sample))))
 
     cached = build_once(zoo.model_path(model).parent / "footprints" / f"{digest}.json", measure)
     return form, Footprint(**json.loads(cached.read_text()))
@@ -72,7 +72,7 @@ def _sample(model: str, data: Path) -> list[Feeds]:
     return next(iter(workloads.timed(model, data).values()))
 
 
-def _apart(function: Callable[..., Result], *arguments: object) -> Result:
+def apart(function: Callable[..., Result], *arguments: object) -> Result:
     """In a new process: libraries keep memory, and some pin the thread that calls them."""
     with ProcessPoolExecutor(1, multiprocessing.get_context("spawn")) as pool:
         return pool.submit(function, *arguments).result()
@@ -81,12 +81,12 @@ def _apart(function: Callable[..., Result], *arguments: object) -> Result:
 def _measure(form: Form, sample: list[Feeds]) -> Footprint:
     load, usual = contenders.engine_of(form), example_inputs(form.model, USUAL_LENGTH)
     large = workloads.large_batch(form.model) if form.model == LARGE_BATCH_MODEL else None
-    baseline = _resident()
+    baseline = resident()
     engine = load(str(form.path), THREADS)
 
     def added_by(feeds: Feeds) -> int:
         engine.bind(feeds)()
-        return _resident() - baseline
+        return resident() - baseline
 
     memory = added_by(usual), None if large is None else added_by(large)
     source = Form(form.model, "float", zoo.model_path(form.model))
@@ -99,6 +99,6 @@ def _measure(form: Form, sample: list[Feeds]) -> Footprint:
     return Footprint(contenders.library(form.library).VERSION, size, drift, *memory)
 
 
-def _resident() -> int:
+def resident() -> int:
     gc.collect()
     return psutil.Process().memory_info().rss
